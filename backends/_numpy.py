@@ -1,0 +1,102 @@
+"""NumPy arrays and whatever converts to them, SciPy sparse matrices and linear operators."""
+
+import numbers
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from blarank_gpu._contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
+
+from ._common import canonical_csr, operator_products, ready_for_blas
+
+_SMALL_TRIANGLE = 32
+
+
+class NumpyBackend(Backend):
+    """Uses NumPy's LAPACK alone: SciPy's has its own thread pool, and the two fight for cores."""
+
+    name = "numpy"
+    xp = np
+    device = "cpu"
+
+    def activate(self) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def adopt(self, matrix: Any) -> Matrix:
+        if scipy.sparse.issparse(matrix):
+            return canonical_csr(matrix)
+        if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
+            from scipy.sparse.linalg import aslinearoperator
+
+            return operator_products(aslinearoperator(matrix), np)
+        if np.ma.is_masked(matrix) and isinstance(matrix, np.ma.MaskedArray):
+            raise ValueError("A has masked entries, and an SVD needs them all: fill them first")
+        try:
+            array = np.asarray(matrix)
+        except ValueError as error:
+            raise ValueError(f"A is not a rectangular array of numbers: {error}") from error
+        return ready_for_blas(_from_objects(array) if array.dtype == object else array)
+
+    def to_host(self, array: Array) -> Host:
+        return np.asarray(array)
+
+    def from_host(self, array: Host) -> Array:
+        return array
+
+    def sampler(self, seed: int) -> Sampler:
+        generator = np.random.default_rng(seed)
+        return lambda shape, dtype: generator.standard_normal(shape, dtype=dtype)
+
+    def cholesky(self, gram: Array) -> tuple[Array, Array]:
+        try:
+            return np.linalg.cholesky(gram), np.ones(len(gram), dtype=bool)
+        except np.linalg.LinAlgError:
+            if len(gram) == 1:
+                return gram, np.zeros(1, dtype=bool)
+        # NumPy rejects a whole stack for one member, so bisect.
+        factors, flags = zip(*map(self.cholesky, np.array_split(gram, 2)), strict=True)
+        return np.concatenate(factors), np.concatenate(flags)
+
+    def invert_lower(self, lower: Array) -> Array:
+        order = lower.shape[-1]
+        if order <= _SMALL_TRIANGLE:
+            # As an upper triangle it needs no pivoting, so this is plain back substitution.
+            return np.linalg.inv(lower.mT).mT
+        half = order // 2
+        inverse = np.zeros_like(lower)
+        top = inverse[:, :half, :half] = self.invert_lower(lower[:, :half, :half])
+        bottom = inverse[:, half:, half:] = self.invert_lower(lower[:, half:, half:])
+        inverse[:, half:, :half] = -bottom @ (lower[:, half:, :half] @ top)
+        return inverse
+
+    def sparse_products(self, matrix: Csr) -> Products:
+        csr = scipy.sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+        return Products(csr.__matmul__, csr.T.__matmul__, matrix.shape, csr.dtype)
+
+    def squared_norms(self, rows: Array) -> Array:
+        return np.vecdot(rows, rows).real
+
+    def squared_frobenius(self, stack: Array) -> Array:
+        # Reading along memory is many times faster.
+        return super().squared_frobenius(stack.mT if stack.mT.flags.c_contiguous else stack)
+
+
+def _from_objects(array: Host) -> Host:
+    """Convert Python numbers, as mixed data frames hold them. ``astype`` would parse text too."""
+    kinds = set(map(type, array.flat))
+    for kind in kinds:
+        if not issubclass(kind, numbers.Number | np.bool_):
+            what = "text" if issubclass(kind, str | bytes) else kind.__name__
+            raise TypeError(f"A must hold numbers, got {what}")
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return array.astype(np.complex128 if is_complex else np.float64)
+
+
+def on_cpu() -> Backend:
+    return NumpyBackend()
+
+
+def describe(index: None) -> str:
+    return f"NumPy {np.__version__}"

@@ -1,0 +1,73 @@
+"""Keeping torch's float32 products at full precision, which the certificate relies on."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+
+class _FullPrecision:
+    """The settings belong to the process, so the first thread in sets them and the last restores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restore: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._restore = _force_ieee()
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._restore()
+
+
+_FULL_PRECISION = _FullPrecision()
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off autocast, TF32 and bfloat16 products for a while."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        stack.enter_context(_FULL_PRECISION)
+        yield
+
+
+def _force_ieee() -> Callable[[], None]:
+    """Change what needs changing, and return the function that undoes it.
+
+    Torch has an older, global setting and newer ones per library, and raises where they disagree.
+    """
+    try:
+        legacy = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        legacy = "highest"
+    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    settings = [getattr(library, "matmul", None) for library in libraries]
+    saved = [(s, s.fp32_precision) for s in settings if hasattr(s, "fp32_precision") and s]
+    if legacy == "highest":
+        saved = [(setting, value) for setting, value in saved if value not in ("none", "ieee")]
+    else:
+        torch.set_float32_matmul_precision("highest")
+    for setting, _ in saved:
+        setting.fp32_precision = "ieee"
+
+    def restore() -> None:
+        if legacy != "highest":
+            torch.set_float32_matmul_precision(legacy)
+        for setting, value in saved:
+            # "none" inherits from a wider setting, and the getter hides whether it did.
+            setting.fp32_precision = "none"
+            if setting.fp32_precision != value:
+                setting.fp32_precision = value
+
+    return restore

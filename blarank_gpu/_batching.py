@@ -1,0 +1,100 @@
+"""Taking members out of a batch, and putting their results back in order."""
+
+import dataclasses
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from ._contract import Array, Host
+from ._workspace import Workspace
+
+# Shrinking a batch copies the matrices that stay, so it waits until this share can leave.
+_SHARE_WORTH_DROPPING = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class PerMember:
+    """A record whose array fields, on the host or the device, all have the batch axis first."""
+
+    def select(self, work: Workspace, members: Host) -> Self:
+        changes = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, PerMember):
+                changes[field.name] = value.select(work, members)
+            elif hasattr(value, "ndim"):
+                changes[field.name] = take(work, value, members)
+        return dataclasses.replace(self, **changes)
+
+
+Record = TypeVar("Record", bound=PerMember)
+
+
+def take(work: Workspace, array: Array, members: Host) -> Array:
+    """Return the given members of a host or device array, as a view if they are consecutive."""
+    if np.all(np.diff(members) == 1):
+        return array[int(members[0]) : int(members[-1]) + 1, ...]
+    if isinstance(array, np.ndarray):
+        return array[members]
+    return work.xp.take(array, work.backend.from_host(members), axis=0)
+
+
+def worth_dropping(done: Host) -> bool:
+    return bool(done.mean() >= _SHARE_WORTH_DROPPING)
+
+
+class Collector(Generic[Record]):
+    """Gathers the records of members that finish at different times."""
+
+    def __init__(self, work: Workspace, size: int) -> None:
+        self._work = work
+        self._active = np.arange(size)
+        self._members: list[Host] = []
+        self._records: list[Record] = []
+
+    def retire(self, done: Host, record: Record) -> Host:
+        """Keep the part of ``record`` where ``done``; return the positions of the other members."""
+        if not done.any():
+            return np.arange(len(done))
+        return self.retire_selected(done, record.select(self._work, np.flatnonzero(done)))
+
+    def retire_selected(self, done: Host, record: Record) -> Host:
+        """Like `retire`, for a record that holds only the members that are ``done``."""
+        self._members.append(self._active[done])
+        self._records.append(record)
+        self._active = self._active[~done]
+        return np.flatnonzero(~done)
+
+    def close(self, rest: Record | None = None) -> Record:
+        """Return one record in the first order, given that of the members still active, if any."""
+        if rest is not None:
+            self.retire(np.ones(len(self._active), dtype=bool), rest)
+        order = np.argsort(np.concatenate(self._members))
+        return concatenate(self._work, self._records).select(self._work, order)
+
+
+def concatenate(work: Workspace, records: list[Record]) -> Record:
+    """Join records along the batch axis, padding their second axes with zeros."""
+    first = records[0]
+    if len(records) == 1:
+        return first
+    joined: dict[str, Any] = {}
+    for field in dataclasses.fields(first):
+        parts = [getattr(record, field.name) for record in records]
+        join = concatenate if isinstance(parts[0], PerMember) else _concatenate_padded
+        joined[field.name] = join(work, parts)
+    return dataclasses.replace(first, **joined)
+
+
+def _concatenate_padded(work: Workspace, parts: list[Array]) -> Array:
+    first = parts[0]
+    xp, device = (np, "cpu") if isinstance(first, np.ndarray) else (work.xp, work.backend.device)
+    if first.ndim == 1:
+        return xp.concat(parts)
+    shape = (sum(part.shape[0] for part in parts), max(part.shape[1] for part in parts))
+    joined = xp.zeros((*shape, *first.shape[2:]), dtype=first.dtype, device=device)
+    start = 0
+    for part in parts:
+        joined[start : start + part.shape[0], : part.shape[1], ...] = part
+        start += part.shape[0]
+    return joined

@@ -1,0 +1,140 @@
+"""What a backend provides: the few things the array API lacks, bound to one device."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""An array of the backend's library, on the backend's device."""
+Host: TypeAlias = NDArray[Any]
+"""A small NumPy array that steers the work, whatever the backend."""
+DType: TypeAlias = Any
+Sampler: TypeAlias = Callable[[tuple[int, ...], DType], Array]
+"""Draws standard normal numbers of a shape and a real dtype."""
+
+SEED_LIMIT = 2**63 - 1
+
+
+@dataclass(frozen=True)
+class Csr:
+    """A sparse matrix without duplicate entries, as arrays that can move between libraries."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+
+    @property
+    def dtype(self) -> DType:
+        return self.data.dtype
+
+
+@dataclass(frozen=True)
+class Products:
+    """A matrix known by ``A @ X`` and ``Aᵀ @ Y`` (no conjugate) on two-dimensional blocks."""
+
+    apply: Callable[[Array], Array]
+    apply_transpose: Callable[[Array], Array]
+    shape: tuple[int, int]
+    dtype: DType
+
+
+Matrix: TypeAlias = Array | Csr | Products
+
+
+class UnavailableError(RuntimeError):
+    """A library is installed but cannot use the device. The message says why."""
+
+
+class Backend(ABC):
+    """One array library on one device. Dense arguments are stacks of matrices."""
+
+    name: str
+    xp: Any
+    device: Any
+    cuda_index: int | None = None
+    """The GPU that holds the arrays, for exchanging them without a trip to the host."""
+
+    @abstractmethod
+    def activate(self) -> AbstractContextManager[object]:
+        """Select the device and full precision, and restore the caller's settings afterwards."""
+
+    @abstractmethod
+    def adopt(self, matrix: Any) -> Matrix:
+        """Return a caller's matrix in working precision, without changing or needlessly copying."""
+
+    @abstractmethod
+    def to_host(self, array: Array) -> Host:
+        """Read an array. On a GPU this waits for all queued work."""
+
+    @abstractmethod
+    def from_host(self, array: Host) -> Array: ...
+
+    @abstractmethod
+    def sampler(self, seed: int) -> Sampler:
+        """Start a private stream of random numbers on the device."""
+
+    @abstractmethod
+    def cholesky(self, gram: Array) -> tuple[Array, Array]:
+        """Return lower factors, and for each a flag that is False where the library saw a failure.
+
+        This neither raises nor waits. A failed factor may hold anything, flagged or not.
+        """
+
+    @abstractmethod
+    def invert_lower(self, lower: Array) -> Array:
+        """Invert nonsingular lower triangular matrices, without waiting."""
+
+    def sparse_products(self, matrix: Csr) -> Products:
+        raise TypeError(f"the {self.name} backend has no sparse matrices")
+
+    def receive(self, array: Array, source: "Backend") -> Array:
+        """Take over an array of another backend."""
+        return self.from_host(source.to_host(array))
+
+    def seed_from(self, rng: Any) -> int:
+        """Draw a seed from anything SPEC 7 allows, or from the library's own generator.
+
+        Starting a new stream keeps our blocks independent of a matrix made with the same seed.
+        """
+        if isinstance(rng, np.random.RandomState):
+            return int(rng.randint(SEED_LIMIT, dtype=np.int64))
+        return int(np.random.default_rng(rng).integers(SEED_LIMIT))
+
+    def is_tracked(self, matrix: Any) -> bool:
+        """Whether the caller may expect gradients to flow back into ``matrix``."""
+        return False
+
+    def chunk_bytes(self) -> int:
+        """How much of a batch to work on at once."""
+        return 2**24
+
+    @staticmethod
+    def share_of_free_memory(free_bytes: int) -> int:
+        """The chunk that a GPU can take: at full rank, the work needs a dozen times its size."""
+        return free_bytes // 16
+
+    def product(self, rows: Array, matrix: Array) -> Array:
+        """Return ``rows @ matrix`` for a large ``matrix`` that may be a transposed view."""
+        return rows @ matrix
+
+    def squared_norms(self, rows: Array) -> Array:
+        """Sum squared moduli over the last axis, without a temporary the size of ``rows``."""
+        return self.xp.linalg.vector_norm(rows, axis=-1) ** 2
+
+    def squared_frobenius(self, stack: Array) -> Array:
+        """Sum squared moduli over each matrix, likewise."""
+        return self.xp.sum(self.squared_norms(stack), axis=-1)
+
+    def eigh(self, hermitian: Array) -> tuple[Array, Array]:
+        values, vectors = self.xp.linalg.eigh(hermitian)
+        return values, vectors
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        left, values, right = self.xp.linalg.svd(matrix, full_matrices=False)
+        return left, values, right

@@ -1,0 +1,81 @@
+"""Operators that change another one without touching its entries."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._batching import take
+from .._contract import Array, Host
+from .base import Operator
+
+
+class _Adapter(Operator):
+    """An operator described by an inner one and two arrays with a batch axis."""
+
+    def __init__(self, inner: Operator, first: Array, second: Array) -> None:
+        self.work, self.shape, self.is_stored = inner.work, inner.shape, inner.is_stored
+        self._inner, self._first, self._second = inner, first, second
+
+    def select(self, members: Host) -> Operator:
+        first, second = (take(self.work, part, members) for part in (self._first, self._second))
+        return type(self)(self._inner.select(members), first, second)
+
+    def product_cost(self, width: int) -> float:
+        return self._inner.product_cost(width)
+
+
+class Scaled(_Adapter):
+    """A times a power of two, which is exact.
+
+    Half of the factor comes before a product and half after it, so that neither the factor nor
+    the product leaves the dtype's range.
+    """
+
+    @classmethod
+    def by_exponents(cls, inner: Operator, exponents: Host) -> Operator:
+        if not exponents.any():
+            return inner
+        halves = (exponents // 2, exponents - exponents // 2)
+        return cls(inner, *(inner.work.upload(np.ldexp(1.0, e))[:, None, None] for e in halves))
+
+    def times(self, rows: Array) -> Array:
+        return self._inner.times(rows * self._first) * self._second
+
+    def times_transpose(self, rows: Array) -> Array:
+        return self._inner.times_transpose(rows * self._first) * self._second
+
+    def transposed(self) -> Operator:
+        return Scaled(self._inner.transposed(), self._first, self._second)
+
+    def panels(self, height: int) -> Iterator[tuple[slice, Array]]:
+        for span, panel in self._inner.panels(height):
+            scaled = panel * self._first
+            scaled *= self._second
+            yield span, scaled
+
+
+class Centred(_Adapter):
+    """A − c r, for a column c and a row r: ones and the column means, or their transposes."""
+
+    @classmethod
+    def by_column_means(cls, inner: Operator) -> tuple[Operator, Host]:
+        """Return the centred operator and the norm of the part taken away."""
+        work = inner.work
+        size, m, _ = inner.shape
+        ones = work.zeros(size, 1, m) + 1
+        means = inner.times(ones) / m
+        (squares,) = work.read(work.backend.squared_frobenius(means))
+        return cls(inner, ones.mT, means), np.sqrt(m * squares)
+
+    def times(self, rows: Array) -> Array:
+        return self._inner.times(rows) - (rows @ self._first) * self._second
+
+    def times_transpose(self, rows: Array) -> Array:
+        return self._inner.times_transpose(rows) - (rows @ self._second.mT) * self._first.mT
+
+    def transposed(self) -> Operator:
+        return Centred(self._inner.transposed(), self._second.mT, self._first.mT)
+
+    def panels(self, height: int) -> Iterator[tuple[slice, Array]]:
+        for span, panel in self._inner.panels(height):
+            yield span, panel - self._first[:, span, :] * self._second

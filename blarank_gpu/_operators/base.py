@@ -1,0 +1,102 @@
+"""The operator interface, and what follows from it for every kind of matrix."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._contract import Array, Host
+from .._orthogonalise import project_out
+from .._workspace import Workspace
+
+_PANEL_ENTRIES = 2**21
+
+
+class Operator(ABC):
+    """A batch of B matrices of shape (m, n).
+
+    Blocks hold their vectors as rows, shape (B, b, ·): with the thin operand on the left, BLAS
+    runs up to twice as fast.
+    """
+
+    work: Workspace
+    shape: tuple[int, int, int]
+    is_stored: bool
+    """Whether `panels` can hand out the entries."""
+
+    @abstractmethod
+    def times(self, rows: Array) -> Array:
+        """Return ``rows @ A``."""
+
+    @abstractmethod
+    def times_transpose(self, rows: Array) -> Array:
+        """Return ``rows @ Aᵀ``."""
+
+    @abstractmethod
+    def transposed(self) -> "Operator": ...
+
+    @abstractmethod
+    def select(self, members: Host) -> "Operator": ...
+
+    @abstractmethod
+    def product_cost(self, width: int) -> float:
+        """The time of one product per member, in flops at the rate of a large dense product."""
+
+    def panels(self, height: int) -> Iterator[tuple[slice, Array]]:
+        """Yield the entries, ``height`` rows at a time, with the rows' positions."""
+        raise TypeError("this operator does not store its entries")
+
+    def times_adjoint(self, rows: Array) -> Array:
+        """Return ``rows @ Aᴴ``."""
+        return self.work.conj(self.times_transpose(self.work.conj(rows)))
+
+    def normal(self, rows: Array) -> Array:
+        """Return ``rows @ AᴴA``."""
+        return self.times(self.times_adjoint(rows))
+
+    def gram(self, deflated: Array) -> Array:
+        """Return RᴴR for R = A(I − VᴴV), where V is ``deflated``.
+
+        Projecting before squaring keeps the small singular values that AᴴA rounds away.
+        """
+        work = self.work
+        size, _, n = self.shape
+        gram = work.zeros(size, n, n)
+        if self.is_stored:
+            for _, panel in self.panels(max(n, self.panel_height(n))):
+                remainder = project_out(work, panel, deflated)
+                gram += work.inner(remainder.mT, remainder.mT)
+            return work.conj(gram)
+        for span, unit_rows in self._identity_panels():
+            image = self.normal(project_out(work, unit_rows, deflated))
+            gram[:, span, :] = project_out(work, image, deflated)
+        return (gram + work.adjoint(gram)) / 2
+
+    def squared_norm(self) -> Host:
+        """Return ‖A‖_F². Without stored entries this multiplies A by a whole identity matrix."""
+        if self.is_stored:
+            parts = (panel for _, panel in self.panels(self.panel_height(self.shape[2])))
+        elif self.shape[1] < self.shape[2]:
+            return self.transposed().squared_norm()
+        else:
+            parts = (self.times_transpose(rows) for _, rows in self._identity_panels())
+        work, xp = self.work, self.work.xp
+        # `sum` adds pairwise. A norm's running total is too coarse for an energy near 1.
+        sums = [xp.sum(work.real(work.conj(part) * part), axis=(1, 2)) for part in parts]
+        total: Host = np.sum(work.read(xp.stack(sums, axis=1))[0], axis=1)
+        return total
+
+    def panel_height(self, length: int) -> int:
+        """How many rows of this length make a temporary of modest size."""
+        return max(16, _PANEL_ENTRIES // (length * self.shape[0]))
+
+    def _identity_panels(self) -> Iterator[tuple[slice, Array]]:
+        size, m, n = self.shape
+        for span in spans(n, self.panel_height(max(m, n))):
+            rows = self.work.zeros(size, span.stop - span.start, n)
+            rows[:, :, span] = self.work.eye(span.stop - span.start)
+            yield span, rows
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))

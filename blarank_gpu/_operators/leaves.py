@@ -1,0 +1,102 @@
+"""The operators that touch the caller's matrix, and count their passes over it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._batching import take
+from .._contract import Array, Host, Products
+from .._workspace import Workspace
+from .base import Operator, spans
+
+# Reading a dense matrix from memory takes as long as multiplying it by this many more rows.
+_MEMORY_ROWS = 14
+# A sparse product spends this many dense flops' time on each entry and row of the block.
+_SPARSE_ENTRY_COST = 40
+
+
+@dataclass(frozen=True)
+class PassCounter:
+    """Passes over each member of a batch. Selections from the batch add to the same totals."""
+
+    totals: Host
+    members: Host
+
+    @classmethod
+    def start(cls, size: int) -> "PassCounter":
+        return cls(np.zeros(size, dtype=np.int64), np.arange(size))
+
+    def count(self) -> None:
+        self.totals[self.members] += 1
+
+    def select(self, members: Host) -> "PassCounter":
+        return replace(self, members=self.members[members])
+
+
+class Dense(Operator):
+    is_stored = True
+
+    def __init__(self, work: Workspace, stack: Array, passes: PassCounter) -> None:
+        self.work = work
+        self.shape = tuple(stack.shape)
+        self._stack = stack
+        self._passes = passes
+
+    def times(self, rows: Array) -> Array:
+        self._passes.count()
+        return self.work.backend.product(rows, self._stack)
+
+    def times_transpose(self, rows: Array) -> Array:
+        self._passes.count()
+        return self.work.backend.product(rows, self._stack.mT)
+
+    def transposed(self) -> Operator:
+        return Dense(self.work, self._stack.mT, self._passes)
+
+    def select(self, members: Host) -> Operator:
+        return Dense(self.work, take(self.work, self._stack, members), self._passes.select(members))
+
+    def product_cost(self, width: int) -> float:
+        return 2.0 * self.shape[1] * self.shape[2] * (width + _MEMORY_ROWS)
+
+    def panels(self, height: int) -> Iterator[tuple[slice, Array]]:
+        self._passes.count()
+        return ((span, self._stack[:, span, :]) for span in spans(self.shape[1], height))
+
+
+class Implicit(Operator):
+    """One sparse matrix with ``entries`` nonzeros, or (``entries=None``) a linear operator."""
+
+    is_stored = False
+
+    def __init__(
+        self, work: Workspace, products: Products, entries: int | None, passes: PassCounter
+    ) -> None:
+        self.work = work
+        self.shape = (1, *products.shape)
+        self._products = products
+        self._entries = entries
+        self._passes = passes
+
+    def times(self, rows: Array) -> Array:
+        self._passes.count()
+        return self._products.apply_transpose(rows[0, ...].mT).mT[None, ...]
+
+    def times_transpose(self, rows: Array) -> Array:
+        self._passes.count()
+        return self._products.apply(rows[0, ...].mT).mT[None, ...]
+
+    def transposed(self) -> Operator:
+        old = self._products
+        swapped = Products(old.apply_transpose, old.apply, old.shape[::-1], old.dtype)
+        return Implicit(self.work, swapped, self._entries, self._passes)
+
+    def select(self, members: Host) -> Operator:
+        return self
+
+    def product_cost(self, width: int) -> float:
+        _, m, n = self.shape
+        if self._entries is None:
+            return 2.0 * m * n * (width + _MEMORY_ROWS)
+        return float(_SPARSE_ENTRY_COST * (self._entries + m + n) * width)

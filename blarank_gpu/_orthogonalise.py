@@ -1,0 +1,81 @@
+"""Orthonormalising blocks of rows by Cholesky-QR, the only route that GPUs run in batches."""
+
+from ._contract import Array
+from ._workspace import Workspace
+
+# A shifted pass divides the condition number by about 1/√eps, so three tame any block.
+_REPAIR_PASSES = 3
+
+
+def project_out(work: Workspace, block: Array, basis: Array) -> Array:
+    """Remove from ``block`` its components along the orthonormal or zero rows of ``basis``."""
+    if basis.shape[1] == 0:
+        return block
+    return block - work.inner(block, basis) @ basis
+
+
+def cholesky_factors(work: Workspace, gram: Array) -> tuple[Array, Array]:
+    """Return L and L⁻¹ with ``gram = L Lᴴ``. Where that fails both are I, so nothing turns NaN."""
+    xp = work.xp
+    lower, succeeded = work.backend.cholesky(gram)
+    # Failures can be silent. The pivots are positive, and NaN fails the comparison.
+    pivots = work.real(xp.linalg.diagonal(lower))
+    usable = succeeded & xp.all(pivots > work.eps, axis=-1) & xp.isfinite(xp.sum(pivots, axis=-1))
+    lower = xp.where(usable[:, None, None], lower, work.eye(gram.shape[-1]))
+    return lower, work.backend.invert_lower(lower)
+
+
+def is_near_identity(work: Workspace, gram: Array) -> Array:
+    """Flag the Gram matrices on which one Cholesky-QR pass reaches full accuracy."""
+    return work.backend.squared_frobenius(gram - work.eye(gram.shape[-1])) < 0.5
+
+
+def unit_diagonal_gram(work: Workspace, block: Array) -> tuple[Array, Array]:
+    """Return G and d with ``block blockᴴ = diag(d) G diag(d)``; a zero row has d = 1, Gᵢᵢ = 1."""
+    xp = work.xp
+    gram = work.inner(block, block)
+    squares = work.real(xp.linalg.diagonal(gram))
+    # Below this the products in `gram` have underflowed.
+    vanished = xp.astype(
+        squares < xp.finfo(work.real_dtype).smallest_normal / work.eps, squares.dtype
+    )
+    norms = xp.sqrt(squares + vanished)
+    gram = gram / norms[:, :, None] / norms[:, None, :]
+    return gram + vanished[:, :, None] * work.eye(block.shape[1]), norms
+
+
+def tidy(work: Workspace, block: Array) -> Array:
+    """Make nearly orthonormal rows orthonormal, in order. Zero rows stay zero."""
+    gram, norms = unit_diagonal_gram(work, block)
+    return (cholesky_factors(work, gram)[1] / norms[:, None, :]) @ block
+
+
+def orthonormalise(work: Workspace, block: Array, basis: Array) -> tuple[Array, Array]:
+    """Orthonormalise a block, already projected once, against itself and ``basis``.
+
+    Returns the rows, and flags that are False where the block was nearly dependent and needs
+    `repair`. The flags stay on the device so that the caller can read them with other numbers.
+    """
+    block = project_out(work, _whiten(work, block), basis)
+    gram = work.inner(block, block)
+    sound = is_near_identity(work, gram)
+    # An unsound member passes through unchanged: its factor could amplify rounding errors.
+    gram = work.xp.where(sound[:, None, None], gram, work.eye(block.shape[1]))
+    return cholesky_factors(work, gram)[1] @ block, sound
+
+
+def repair(work: Workspace, block: Array, basis: Array) -> Array:
+    """Finish what `orthonormalise` could not, replacing lost directions with random ones."""
+    for _ in range(_REPAIR_PASSES):
+        # Noise at the level of rounding is all that a lost direction holds, so it grows into it.
+        noise = work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
+        block = _whiten(work, project_out(work, block + noise, basis))
+    return tidy(work, project_out(work, block, basis))
+
+
+def _whiten(work: Workspace, block: Array) -> Array:
+    """One Cholesky-QR pass, shifted so that it succeeds on dependent rows too."""
+    width = block.shape[1]
+    gram, norms = unit_diagonal_gram(work, block)
+    shifted = gram + (4 * (width + 2) * work.eps) * work.eye(width)
+    return (cholesky_factors(work, shifted)[1] / norms[:, None, :]) @ block

@@ -1,0 +1,80 @@
+"""A backend together with the precision and the random stream of one call."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ._contract import Array, Backend, DType, Host, Sampler
+
+
+class Workspace:
+    """Makes, reads and uploads arrays, so that algorithms never name a dtype or a device."""
+
+    def __init__(self, backend: Backend, dtype: DType, seed: int) -> None:
+        xp = backend.xp
+        self.backend = backend
+        self.xp = xp
+        self.dtype = dtype
+        self.is_complex = dtype in (xp.complex64, xp.complex128)
+        self.is_single = dtype in (xp.float32, xp.complex64)
+        self.real_dtype = xp.float32 if self.is_single else xp.float64
+        self.host_dtype = np.dtype(np.float32 if self.is_single else np.float64)
+        self.itemsize = self.host_dtype.itemsize * (2 if self.is_complex else 1)
+        self.eps = float(np.finfo(self.host_dtype).eps)
+        self._seed = seed
+
+    @cached_property
+    def _sample(self) -> Sampler:
+        return self.backend.sampler(self._seed)
+
+    def gaussian(self, *shape: int) -> Array:
+        """Draw entries whose real and imaginary parts are each standard normal."""
+        draw = self._sample(shape, self.real_dtype)
+        if not self.is_complex:
+            return draw
+        imaginary = self._sample(shape, self.real_dtype)
+        return self.xp.astype(draw, self.dtype) + 1j * self.xp.astype(imaginary, self.dtype)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.backend.device)
+
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.dtype, device=self.backend.device)
+
+    def conj(self, array: Array) -> Array:
+        return self.xp.conj(array) if self.is_complex else array
+
+    def real(self, array: Array) -> Array:
+        return self.xp.real(array) if self.is_complex else array
+
+    def adjoint(self, stack: Array) -> Array:
+        return self.conj(stack).mT
+
+    def inner(self, rows: Array, others: Array) -> Array:
+        """Return ``rows @ othersᴴ``. Only ``rows``, the thinner one, is copied to conjugate."""
+        return self.conj(self.backend.product(self.conj(rows), others.mT))
+
+    def upload(self, values: Host) -> Array:
+        """Send real numbers, or a mask as zeros and ones, to the device."""
+        return self.backend.from_host(values.astype(self.host_dtype))
+
+    def read(self, *arrays: Array) -> list[Host]:
+        """Fetch real or boolean arrays of shape (B,) or (B, k) as float64, in one transfer."""
+        xp = self.xp
+        tables = [array[:, None] if array.ndim == 1 else array for array in arrays]
+        packed = xp.concat([xp.astype(t, self.real_dtype, copy=False) for t in tables], axis=1)
+        host = self.backend.to_host(packed).astype(np.float64)
+        fetched, start = [], 0
+        for array, table in zip(arrays, tables, strict=True):
+            stop = start + table.shape[1]
+            fetched.append(host[:, start] if array.ndim == 1 else host[:, start:stop])
+            start = stop
+        return fetched
+
+    def leading_rows(self, rows: Array, counts: Host) -> Array:
+        """Keep the first ``counts[i]`` rows of member i, padded with zeros to the largest count."""
+        width = int(counts.max())
+        rows = rows[:, :width, :]
+        if counts.min() == width:
+            return rows
+        return rows * self.upload(np.arange(width) < counts[:, None])[:, :, None]
