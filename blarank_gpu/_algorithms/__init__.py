@@ -1,0 +1,1 @@
+"""The decompositions. They see operators and a workspace, never a particular backend."""

@@ -1,0 +1,203 @@
+"""Proving ‖R‖₂ below a ceiling with a fresh Gaussian block. docs/method.md has the argument."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from .._batching import Collector, PerMember, worth_dropping
+from .._contract import Array, Host
+from .._operators import Operator
+from .._workspace import Workspace
+
+_MOST_STEPS = 1000
+_BISECTIONS = 12
+# Amplifying a direction helps only if its value is this close to the ceiling, in squares.
+_SPARE_RANGE = 0.25
+
+
+@dataclass(frozen=True)
+class Claim(PerMember):
+    """That A(I − VᴴV) has a norm below ``ceiling``, for the orthonormal rows V of ``kept``."""
+
+    kept: Array
+    edge: Host
+    """A singular value halfway from here to the ceiling, or higher, may refute the claim."""
+    ceiling: Host
+    floor: Host
+    spare: Array
+    """Orthonormal or zero rows, orthogonal to V, near the remainder's top singular vectors."""
+    spare_squares: Host
+
+
+@dataclass(frozen=True)
+class Ruling(PerMember):
+    bound: Host
+    """The certified bound, or infinity."""
+    witness: Array
+    """Where there is no bound: a block that leans towards what was missed."""
+
+
+@dataclass(frozen=True)
+class _Congruence(PerMember):
+    """N = I + C(RᴴR/x − I)C, where x is the squared ceiling and C stretches the spare rows.
+
+    N < I exactly when RᴴR < x, however poor those rows are. Good ones move the eigenvalues just
+    under x to about zero, which widens the gap that the recurrence has to resolve.
+    """
+
+    rows: Array
+    stretch: Array
+    """C = I + rowsᴴ diag(stretch) rows. On kept rows the stretch is −1, which deflates them."""
+    shift: Array
+    inverse_square: Array
+    greatest_gain: Host
+    """‖C‖₂²."""
+
+    @classmethod
+    def of(cls, work: Workspace, claim: Claim) -> "_Congruence":
+        square = claim.ceiling[:, None] ** 2
+        share = claim.spare_squares / square
+        # Stretching amplifies rounding errors too, which limits the gain.
+        room = np.maximum(1 - share, (10 * claim.floor / claim.ceiling)[:, None])
+        gain = np.where(share > _SPARE_RANGE, 1 / np.minimum(room, 1), 1.0)
+        useful = int(np.flatnonzero((gain > 1).any(axis=0)).max(initial=-1)) + 1
+        gain = gain[:, :useful]
+        on_kept = np.ones((len(gain), claim.kept.shape[1]))
+        return cls(
+            rows=work.xp.concat([claim.kept, claim.spare[:, :useful, :]], axis=1),
+            stretch=work.upload(np.hstack([-on_kept, np.sqrt(gain) - 1]))[:, None, :],
+            shift=work.upload(np.hstack([0 * on_kept, gain - 1]))[:, None, :],
+            inverse_square=work.upload(1 / square)[:, :, None],
+            greatest_gain=gain.max(axis=1, initial=1.0),
+        )
+
+    def stretched(self, work: Workspace, block: Array) -> Array:
+        return block + (work.inner(block, self.rows) * self.stretch) @ self.rows
+
+    def apply(self, operator: Operator, block: Array) -> Array:
+        work = operator.work
+        along = work.inner(block, self.rows)
+        image = operator.normal(block + (along * self.stretch) @ self.rows) * self.inverse_square
+        return (
+            image + (work.inner(image, self.rows) * self.stretch - along * self.shift) @ self.rows
+        )
+
+
+@dataclass(frozen=True)
+class _Recurrence(PerMember):
+    """Lanczos on N with a whole block as one vector, and its orthonormal polynomials pⱼ."""
+
+    previous: Array
+    current: Array
+    beta: Array
+    # Σ pⱼ(alarm) Qⱼ, whose Rayleigh quotient reaches the alarm when a pⱼ changes sign there.
+    witness: Array
+    alarm: Array
+    p_previous: Array
+    p_current: Array
+
+    def advance(self, work: Workspace, image: Array) -> tuple["_Recurrence", Array, Array]:
+        """Take N applied to the current block; return the next state, α and β."""
+        xp = work.xp
+        image = image - self.beta * self.previous
+        alpha = xp.sum(work.real(work.conj(self.current) * image), axis=(1, 2), keepdims=True)
+        image = image - alpha * self.current
+        # An exhausted Krylov space has β = 0. A larger β only weakens the certificate.
+        beta = xp.sqrt(work.backend.squared_frobenius(image))[:, None, None] + work.eps**2
+        following = _Recurrence(
+            previous=self.current,
+            current=image / beta,
+            beta=beta,
+            witness=self.witness + self.p_current * self.current,
+            alarm=self.alarm,
+            p_previous=self.p_current,
+            p_current=((self.alarm - alpha) * self.p_current - self.beta * self.p_previous) / beta,
+        )
+        return following, alpha[:, 0, 0], beta[:, 0, 0]
+
+
+@dataclass(frozen=True)
+class _Evidence(PerMember):
+    """The recurrence's coefficients so far, on the host."""
+
+    alphas: Host
+    betas: Host
+    target: Host
+    """What Σ pⱼ² must exceed; NaN until ‖Ω‖_F has been read."""
+    alarm: Host
+    ceiling: Host
+
+    def at(self, point: Host) -> tuple[Host, Host]:
+        """Tell whether N < ``point`` is proved, and whether it is disproved."""
+        previous, current, total, beta = 0.0, np.ones_like(point), np.ones_like(point), 0.0
+        proved, positive = np.zeros(len(point), dtype=bool), np.ones(len(point), dtype=bool)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for alpha, next_beta in zip(self.alphas.T, self.betas.T, strict=True):
+                following = ((point - alpha) * current - beta * previous) / next_beta
+                previous, current, beta = current, following, next_beta
+                positive &= current > 0
+                total = total + current**2
+                proved |= positive & (total > self.target)
+        return proved, ~positive
+
+    def least_proved(self) -> Host:
+        """Bisect for the least point in [0, 1] at which the proof holds."""
+        low, high = np.zeros_like(self.alarm), np.ones_like(self.alarm)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            proved, _ = self.at(middle**2)
+            low, high = np.where(proved, low, middle), np.where(proved, middle, high)
+        return high**2
+
+
+def certify(operator: Operator, claim: Claim, width: int, failure_probability: float) -> Ruling:
+    """Certify each member's claim, or find a witness against it."""
+    work, (size, _, n) = operator.work, operator.shape
+    collector: Collector[Ruling] = Collector(work, size)
+    congruence = _Congruence.of(work, claim)
+
+    probe = work.gaussian(size, width, n)
+    mass = work.backend.squared_frobenius(probe)
+    # A fixed unit vector's share of the probe is χ², and exceeds this but for the given chance.
+    degrees = width * (2 if work.is_complex else 1)
+    least_share = 2 * gammaincinv(degrees / 2, failure_probability)
+    # Proof at 1 or disproof at the alarm: with a gap between the two, one must come.
+    alarm = (1 + (claim.edge / claim.ceiling) ** 2) / 2
+    first = probe / work.xp.sqrt(mass)[:, None, None]
+    device_alarm = work.upload(alarm)[:, None, None]
+    zero = 0 * device_alarm
+    recurrence = _Recurrence(first, first, zero, 0 * first, device_alarm, zero, zero + 1)
+    no_steps = np.zeros((size, 0))
+    evidence = _Evidence(no_steps, no_steps, np.full(size, np.nan), alarm, claim.ceiling)
+
+    while True:
+        image = congruence.apply(operator, recurrence.current)
+        recurrence, alpha, beta = recurrence.advance(work, image)
+        if evidence.alphas.shape[1] == 0:
+            alpha, beta, mass = work.read(alpha, beta, mass)
+            evidence = replace(evidence, target=mass / least_share)
+        else:
+            alpha, beta = work.read(alpha, beta)
+        evidence = replace(
+            evidence,
+            alphas=np.column_stack([evidence.alphas, alpha]),
+            betas=np.column_stack([evidence.betas, beta]),
+        )
+        proved, _ = evidence.at(np.ones_like(alpha))
+        failed = ~proved & (
+            evidence.at(evidence.alarm)[1] | (len(evidence.alphas.T) >= _MOST_STEPS)
+        )
+        # A witness is taken at once, because further steps would blur it.
+        if not (failed.any() or worth_dropping(proved)):
+            continue
+
+        margin = (1 - evidence.least_proved()) / congruence.greatest_gain
+        bound = np.where(proved, evidence.ceiling * np.sqrt(1 - margin), np.inf)
+        witness = recurrence.witness
+        witness = congruence.stretched(work, witness) if failed.any() else witness[:, :0, :]
+        rest = collector.retire(proved | failed, Ruling(bound, witness))
+        if rest.size == 0:
+            return collector.close()
+        operator, congruence = operator.select(rest), congruence.select(work, rest)
+        recurrence, evidence = recurrence.select(work, rest), evidence.select(work, rest)

@@ -1,0 +1,136 @@
+"""Blocked deflation: search the remainder, lock what converged, and certify what is left."""
+
+import math
+from itertools import count
+
+import numpy as np
+
+from .._batching import Collector, take
+from .._contract import Array, Host
+from .._workspace import Workspace
+from . import costs
+from .certificate import Claim, Ruling, certify
+from .direct import direct
+from .locking import Locked, lock
+from .problem import Problem, Solution
+from .rules import Cut
+from .search import Findings, search
+
+FAILURE_PROBABILITY = 1e-10
+_CERTIFYING_WIDTH = 16
+# The fewest block steps in which a search and its certificate usually end.
+_TYPICAL_STEPS = 10
+
+
+def auto(problem: Problem, guess: Array | None = None) -> Solution:
+    """Deflate for as long as that promises to be cheaper than the direct route."""
+    operator = problem.operator
+    budget = min(costs.gram_round(operator), costs.full_svd(operator))
+    width = _first_width(problem)
+    if budget < _TYPICAL_STEPS * costs.lanczos_step(operator, width, 2 * width):
+        return direct(problem)
+    return deflation(problem, guess, budget)
+
+
+def deflation(problem: Problem, guess: Array | None = None, budget: float = math.inf) -> Solution:
+    """Decompose a tall operator. The rows of ``guess``, if any, join the first block."""
+    work, n = problem.work, problem.operator.shape[2]
+    collector: Collector[Solution] = Collector(work, problem.size)
+    locked = Locked.nothing(problem)
+    stalled = np.zeros(problem.size, dtype=bool)
+    width = _first_width(problem)
+    start = _first_block(problem, guess, width)
+    for round_number in count(1):
+        if locked.triplets.right.shape[1] + 2 * start.shape[1] > n:
+            break
+        findings, spent = search(problem, locked, start, budget)
+        budget -= spent
+        if findings.abandoned.any():
+            rest = _hand_over(problem, findings, collector)
+            if rest.size == 0:
+                return collector.close()
+            problem, locked = problem.select(work, rest), locked.select(work, rest)
+            findings, stalled = findings.select(work, rest), stalled[rest]
+
+        stalled = stalled | findings.stalled
+        locked, cut = lock(problem, locked, findings.vectors, findings.verdict)
+        problem.report("certify", cut.count)
+        # These shares of the failure probability sum to one over all rounds.
+        chance = FAILURE_PROBABILITY / (round_number * (round_number + 1))
+        ruling = _examine(problem, locked, cut, findings, chance)
+        floor = problem.floor(locked.norm)
+        solution = Solution(locked.triplets, cut, ruling.bound, floor, stalled, stalled & False)
+        rest = collector.retire(np.isfinite(ruling.bound), solution)
+        if rest.size == 0:
+            return collector.close()
+
+        problem, locked = problem.select(work, rest), locked.select(work, rest)
+        stalled = stalled[rest]
+        # A block finds at most its width in copies of one value, so a full catch calls for more.
+        refuted = findings.verdict.resolved[rest]
+        if (refuted & (findings.verdict.lockable[rest] >= width)).any():
+            width = max(width, min(2 * width, (n - locked.triplets.right.shape[1]) // 6))
+        start = _fill(work, take(work, ruling.witness, rest), width)
+    return collector.close(direct(problem, int(locked.triplets.count.max())))
+
+
+def _first_width(problem: Problem) -> int:
+    n = problem.operator.shape[2]
+    if problem.block_size is not None:
+        return problem.block_size
+    # Wide blocks pay where reading the matrix, not arithmetic, limits a product.
+    is_memory_bound = problem.operator.product_cost(2) < 1.5 * problem.operator.product_cost(1)
+    return max(1, min(16 if is_memory_bound else 8, n // 8))
+
+
+def _first_block(problem: Problem, guess: Array | None, width: int) -> Array:
+    work, (size, _, n) = problem.work, problem.operator.shape
+    if guess is None or 6 * guess.shape[1] > n:
+        return work.gaussian(size, width, n)
+    return _fill(work, guess, max(width, guess.shape[1] + width // 2))
+
+
+def _fill(work: Workspace, rows: Array, width: int) -> Array:
+    """Make a block of this width from ``rows``, mixing them if too many, adding noise if too few."""
+    size, given, length = rows.shape
+    if given > width:
+        return work.gaussian(size, width, given) @ rows
+    return work.xp.concat([rows, work.gaussian(size, width - given, length)], axis=1)
+
+
+def _hand_over(problem: Problem, findings: Findings, collector: Collector[Solution]) -> Host:
+    """Finish the abandoned members on the direct route; return the positions of the others."""
+    members = np.flatnonzero(findings.abandoned)
+    expected_rank = min(int(findings.expected_rank[members].max()), problem.operator.shape[2])
+    solution = direct(problem.select(problem.work, members), expected_rank)
+    return collector.retire_selected(findings.abandoned, solution)
+
+
+def _examine(
+    problem: Problem, locked: Locked, cut: Cut, findings: Findings, chance: float
+) -> Ruling:
+    """Certify the members whose round saw the cut. The others go on from their spare vectors."""
+    work, verdict = problem.work, findings.verdict
+    spare, spare_squares = _spare_pairs(work, findings)
+    # Only the zero matrix maps a random block to zero.
+    is_zero = locked.norm == 0
+    untested = is_zero | ~verdict.resolved
+    collector: Collector[Ruling] = Collector(work, problem.size)
+    tested = collector.retire(untested, Ruling(np.where(is_zero, 0, np.inf), spare))
+    if tested.size == 0:
+        return collector.close()
+    floor = problem.floor(locked.norm)
+    claim = Claim(locked.triplets.right, cut.edge, cut.ceiling, floor, spare, spare_squares)
+    operator = problem.operator.select(tested)
+    return collector.close(certify(operator, claim.select(work, tested), _CERTIFYING_WIDTH, chance))
+
+
+def _spare_pairs(work: Workspace, findings: Findings) -> tuple[Array, Host]:
+    """Return the Ritz pairs that were not locked, with zeros in place of the others."""
+    lockable, stop = findings.verdict.lockable, findings.vectors.shape[1]
+    first = int(lockable.min())
+    is_spare = np.arange(first, stop) >= lockable[:, None]
+    vectors = findings.vectors[:, first:stop, :]
+    if not is_spare.all():
+        vectors = vectors * work.upload(is_spare)[:, :, None]
+    return vectors, findings.verdict.squares[:, first:stop] * is_spare

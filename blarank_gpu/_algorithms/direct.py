@@ -1,0 +1,61 @@
+"""The direct route: every eigenvalue of the Gram matrix, or a full SVD where that is cheaper."""
+
+import numpy as np
+
+from .._batching import Collector
+from .._contract import Host
+from . import costs
+from .locking import Locked, assess, descending_eigenpairs, lock
+from .problem import Problem, Solution, Triplets
+from .rules import Cut, value_at
+
+
+def direct(problem: Problem, expected_rank: int = 0) -> Solution:
+    """Decompose a tall operator. The whole spectrum is seen, so the bound needs no certificate."""
+    work = problem.work
+    collector: Collector[Solution] = Collector(work, problem.size)
+    locked = Locked.nothing(problem)
+    # The rounds stop once they would cost more than the full SVD they try to avoid.
+    budget = costs.full_svd(problem.operator)
+    round_cost = costs.gram_round(problem.operator)
+    while round_cost + costs.locking(problem.operator, expected_rank) < budget:
+        gram = problem.operator.gram(locked.triplets.right)
+        squares, vectors = descending_eigenpairs(work, gram)
+        verdict = assess(problem, locked, work.read(squares)[0])
+        visible = np.count_nonzero(verdict.squares > verdict.uncertainty[:, None], axis=1)
+        expected_rank = int((locked.triplets.count + np.minimum(verdict.wanted, visible)).max())
+        locking_cost = costs.locking(problem.operator, expected_rank)
+        if locking_cost + round_cost * (not verdict.resolved.all()) > budget:
+            break
+        budget -= round_cost + locking_cost
+
+        seen = locked.triplets.count + verdict.lockable
+        locked, cut = lock(problem, locked, vectors, verdict)
+        problem.report("direct", cut.count)
+        # The refined values may have moved a borderline triplet back into the remainder.
+        left_out = np.where(cut.count < seen, cut.edge**2, 0)
+        bound = np.sqrt(np.maximum(verdict.next_square, left_out) + verdict.uncertainty)
+        solution = _solution(locked.triplets, cut, bound, problem.floor(locked.norm))
+        rest = collector.retire(verdict.resolved, solution)
+        if rest.size == 0:
+            return collector.close()
+        problem, locked = problem.select(work, rest), locked.select(work, rest)
+    return collector.close(_full_svd(problem))
+
+
+def _full_svd(problem: Problem) -> Solution:
+    work, operator = problem.work, problem.operator
+    ((_, entries),) = operator.panels(operator.shape[1])
+    columns, values, right = work.backend.svd(entries)
+    (host_values,) = work.read(values)
+    norm = host_values[:, 0]
+    cut = problem.cut(host_values, norm)
+    problem.report("direct", cut.count)
+    left = work.adjoint(columns[:, :, : int(cut.count.max())])
+    triplets = Triplets(left, host_values, right, cut.count).first(work, cut.count)
+    return _solution(triplets, cut, value_at(host_values, cut.count), problem.floor(norm))
+
+
+def _solution(triplets: Triplets, cut: Cut, bound: Host, floor: Host) -> Solution:
+    never = np.zeros(len(bound), dtype=bool)
+    return Solution(triplets, cut, bound, floor, stalled=never, used_direct=~never)

@@ -1,0 +1,122 @@
+"""Block Lanczos on RᴴR, with R = A(I − VᴴV): the paper's power scheme with its iterates kept.
+
+Only the basis of the short side is stored and reorthogonalised.
+"""
+
+from dataclasses import dataclass
+
+from .._batching import take
+from .._contract import Array, Host
+from .._operators import Operator
+from .._orthogonalise import orthonormalise, project_out, repair
+from .locking import descending_eigenpairs
+
+_FIRST_CAPACITY_IN_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class RitzPairs:
+    squares: Host
+    """Eigenvalue estimates, descending."""
+    residuals: Host
+    weights: Host
+    """The share of the whole spectrum that each estimate stands for, if the start was random."""
+    mix: Array
+    """The vectors' coordinates in the basis, as rows."""
+
+
+class BlockLanczos:
+    """The rows of `_basis` are V and then the Krylov vectors Q; `_projected` is Q RᴴR Qᴴ."""
+
+    def __init__(self, operator: Operator, deflated: Array, start: Array) -> None:
+        work = operator.work
+        self._operator, self._work = operator, work
+        self.width: int = start.shape[1]
+        self.dimension = 0
+        self._first: int = deflated.shape[1]
+        self._basis = deflated
+        self._projected = work.zeros(operator.shape[0], 0, 0)
+        self._reserve(_FIRST_CAPACITY_IN_BLOCKS * self.width)
+        self._coupled_from = 0
+        self._queue(project_out(work, start, deflated))
+
+    @property
+    def has_room(self) -> bool:
+        """Whether the space holds the next block and the one that it leads to."""
+        return self._first + self.dimension + 2 * self.width <= self._operator.shape[2]
+
+    def step(self) -> None:
+        """Add the queued block to the basis, and queue what is new in its image."""
+        block = self._sound_block()
+        old, new = self.dimension, self.dimension + self.width
+        if new > self._projected.shape[1]:
+            self._reserve(2 * old)
+        self._basis[:, self._first + old : self._first + new, :] = block
+        self.dimension = new
+
+        image = self._operator.normal(block)
+        # In exact arithmetic the image meets only V and the latest blocks.
+        since = 0 if self._first else self._coupled_from
+        recent = self._basis[:, since : self._first + new, :]
+        coefficients = self._work.inner(image, recent)
+        coupling = coefficients[:, :, self._first :]
+        self._projected[:, since:new, old:new] = self._work.adjoint(coupling)
+        self._projected[:, old:new, since:new] = coupling
+        self._coupled_from = old
+        self._queue(image - coefficients @ recent)
+
+    def ritz_pairs(self) -> RitzPairs:
+        work, size = self._work, self.dimension
+        squares, mix = descending_eigenpairs(work, self._projected[:, :size, :size])
+        residuals = work.backend.squared_norms(mix[:, :, size - self.width :] @ self._leftover)
+        weights = work.backend.squared_norms(mix[:, :, : self.width])
+        fetched = work.read(squares, residuals, weights, self._flags)
+        self._is_sound = bool(fetched[3].all())
+        return RitzPairs(fetched[0], fetched[1] ** 0.5, fetched[2] / self.width, mix)
+
+    def vectors(self, pairs: RitzPairs, count: int) -> Array:
+        krylov = self._basis[:, self._first : self._first + self.dimension, :]
+        return pairs.mix[:, : min(count, self.dimension), :] @ krylov
+
+    def restart(self, pairs: RitzPairs, count: int) -> None:
+        """Shrink the basis to the leading Ritz vectors, which bounds its memory and its checks."""
+        work = self._work
+        # A repair must still see the whole of the old basis.
+        self._queued = self._sound_block()
+        self._basis[:, self._first : self._first + count, :] = self.vectors(pairs, count)
+        self._projected[...] = 0
+        squares = work.upload(pairs.squares[:, :count])
+        self._projected[:, :count, :count] = squares[:, :, None] * work.eye(count)
+        self.dimension, self._coupled_from = count, 0
+
+    def keep(self, members: Host) -> None:
+        """Drop the other members of the batch."""
+        self._operator = self._operator.select(members)
+        arrays = (self._basis, self._projected, self._queued)
+        self._basis, self._projected, self._queued = (take(self._work, a, members) for a in arrays)
+
+    def _queue(self, leftover: Array) -> None:
+        self._leftover = leftover
+        self._queued, self._flags = orthonormalise(self._work, leftover, self._in_use())
+        # Left unread for now: a stopping check reads the flags along with its own numbers.
+        self._is_sound: bool | None = None
+
+    def _sound_block(self) -> Array:
+        if self._is_sound is None:
+            self._is_sound = bool(self._work.read(self._flags)[0].all())
+        if self._is_sound:
+            return self._queued
+        self._is_sound = True
+        return repair(self._work, self._queued, self._in_use())
+
+    def _in_use(self) -> Array:
+        return self._basis[:, : self._first + self.dimension, :]
+
+    def _reserve(self, capacity: int) -> None:
+        size, _, n = self._operator.shape
+        capacity, used = min(capacity, n - self._first), self.dimension
+        basis = self._work.zeros(size, self._first + capacity, n)
+        basis[:, : self._first + used, :] = self._in_use()
+        projected = self._work.zeros(size, capacity, capacity)
+        projected[:, :used, :used] = self._projected[:, :used, :used]
+        self._basis, self._projected = basis, projected

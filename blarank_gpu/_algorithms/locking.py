@@ -1,0 +1,163 @@
+"""Rounds: which Ritz pairs of the remainder RᴴR can be trusted, and locking them as triplets.
+
+Squaring A loses the singular values far below the largest one of the remainder. So a round locks
+only those it resolves, and the next round works on a smaller remainder.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._batching import PerMember
+from .._contract import Array, Host
+from .._orthogonalise import cholesky_factors, is_near_identity, tidy, unit_diagonal_gram
+from .._workspace import Workspace
+from .problem import Problem, Triplets
+from .rules import Cut, value_at
+
+_MOST_SETBACKS = 40
+
+
+@dataclass(frozen=True)
+class Locked(PerMember):
+    """The state between rounds."""
+
+    triplets: Triplets
+    norm: Host
+    """The largest singular value seen, kept or not."""
+    edge: Host
+    setbacks: Host
+    """How many rounds have found nothing, which only rounding errors can cause."""
+
+    @classmethod
+    def nothing(cls, problem: Problem) -> "Locked":
+        zeros = np.zeros(problem.size)
+        return cls(Triplets.none(problem.operator), zeros, zeros, zeros)
+
+
+@dataclass(frozen=True)
+class Assessment(PerMember):
+    """A verdict on descending eigenvalue estimates of RᴴR."""
+
+    squares: Host
+    norm: Host
+    wanted: Host
+    """How many the rule would keep."""
+    lockable: Host
+    """How many of those stand clear of rounding errors."""
+    noise: Host
+    """The typical rounding error of a product with RᴴR."""
+    uncertainty: Host
+    """A bound on the rounding error of the estimates."""
+    least_edge: Host
+    """θ, or a cautious estimate of it."""
+    ceiling: Host
+    resolved: Host
+    """Whether this round can see the cut, so that no other is needed."""
+
+    @property
+    def next_square(self) -> Host:
+        return value_at(self.squares, self.lockable)
+
+
+def assess(problem: Problem, locked: Locked, squares: Host) -> Assessment:
+    squares = np.maximum(squares, 0)
+    values = np.sqrt(squares)
+    largest = values[:, 0]
+    norm = np.maximum(locked.norm, largest)
+    floor = problem.floor(norm)
+    noise, uncertainty = problem.rounding(norm) * largest, floor * largest / 4
+
+    merged = np.concatenate([locked.triplets.values, values], axis=1)
+    order = np.argsort(-merged, axis=1, kind="stable")
+    cut = problem.cut(np.take_along_axis(merged, order, axis=1), norm, locked.setbacks)
+    is_new = order >= locked.triplets.values.shape[1]
+    wanted = np.count_nonzero(is_new & (np.arange(merged.shape[1]) < cut.count[:, None]), axis=1)
+
+    least_edge = np.sqrt(np.maximum(cut.edge**2 - uncertainty, cut.level**2))
+    resolution = _resolution(problem, noise, least_edge, floor)
+    lockable = np.minimum(wanted, np.count_nonzero(values >= resolution[:, None], axis=1))
+    resolved = (lockable == wanted) & (value_at(squares, wanted) + uncertainty <= cut.ceiling**2)
+    return Assessment(
+        squares, norm, wanted, lockable, noise, uncertainty, least_edge, cut.ceiling, resolved
+    )
+
+
+def _resolution(problem: Problem, noise: Host, edge: Host, floor: Host) -> Host:
+    """The least singular value σ whose vector is worth locking.
+
+    Noise turns that vector by noise/σ², which leaves noise/σ in the remainder and, being
+    second order, its square in the value. A leftover under the rounding floor is always fine.
+    """
+    tiny = np.finfo(np.float64).tiny
+    clean_remainder = noise / np.maximum(0.01 * edge, tiny)
+    accurate_value = np.sqrt(noise / (0.05 * np.sqrt(problem.tol)))
+    at_rounding = noise / np.maximum(floor / 4, tiny)
+    resolution: Host = np.minimum(np.maximum(clean_remainder, accurate_value), at_rounding)
+    return resolution
+
+
+def lock(
+    problem: Problem, locked: Locked, vectors: Array, verdict: Assessment
+) -> tuple[Locked, Cut]:
+    """Add the lockable ``vectors`` to the triplets, and cut again with the refined values."""
+    work, old = problem.work, locked.triplets
+    triplets = old
+    if verdict.lockable.any():
+        basis = _append_rows(work, old.right, old.count, vectors, verdict.lockable)
+        triplets = _triplets_on(problem, tidy(work, basis), old.count + verdict.lockable)
+
+    values = np.concatenate([triplets.values, np.sqrt(verdict.next_square)[:, None]], axis=1)
+    values = -np.sort(-values, axis=1)
+    norm = np.maximum(locked.norm, values[:, 0])
+    cut = problem.cut(values, norm, locked.setbacks)
+    triplets = triplets.first(work, np.minimum(cut.count, triplets.count))
+
+    discovered = np.sqrt(verdict.squares[:, 0]) > 1.0002 * locked.edge + problem.floor(norm)
+    setbacks = locked.setbacks + ~(discovered | (triplets.count > old.count))
+    if setbacks.max() > _MOST_SETBACKS:
+        raise ArithmeticError("the products with A are inconsistent: is the operator linear?")
+    return Locked(triplets, norm, cut.edge, setbacks), replace(cut, count=triplets.count)
+
+
+def _append_rows(work: Workspace, rows: Array, count: Host, extra: Array, added: Host) -> Array:
+    """Put each member's first ``added`` extra rows straight after its ``count`` rows."""
+    extra = work.leading_rows(extra, added)
+    if rows.shape[1] == 0:
+        return extra
+    joined = work.xp.concat([rows, extra], axis=1)
+    size, width, length = joined.shape
+    position = np.arange(width) - rows.shape[1]
+    used = (np.arange(width) < count[:, None]) | ((position >= 0) & (position < added[:, None]))
+    order = np.argsort(~used, axis=1, kind="stable")[:, : int((count + added).max())]
+    flat = work.backend.from_host((order + width * np.arange(size)[:, None]).ravel())
+    gathered = work.xp.take(work.xp.reshape(joined, (size * width, length)), flat, axis=0)
+    return work.xp.reshape(gathered, (*order.shape, length))
+
+
+def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
+    """Return the SVD of A VᴴV for the orthonormal rows V of ``basis``.
+
+    It comes from A itself, not its square, so each value is at most the true one.
+    """
+    work = problem.work
+    image = problem.operator.times_adjoint(basis)
+    # The rows of the image are nearly orthogonal, so one Cholesky-QR pass factors it.
+    gram, norms = unit_diagonal_gram(work, image)
+    lower, inverse = cholesky_factors(work, gram)
+    lengths = work.xp.sqrt(work.backend.squared_norms(image))
+    rotation, values, mix = work.backend.svd(lengths[:, :, None] * lower)
+    host_values, sound = work.read(values, is_near_identity(work, gram))
+    if sound.all():
+        left = (mix @ (inverse / norms[:, None, :])) @ image
+    else:
+        rotation, values, left = work.backend.svd(image)
+        (host_values,) = work.read(values)
+    return Triplets(left, host_values, work.adjoint(rotation) @ basis, count)
+
+
+def descending_eigenpairs(work: Workspace, hermitian: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, largest first, and the left eigenvectors as rows."""
+    # Decomposing the negative saves reversing the vectors.
+    values, vectors = work.backend.eigh(-hermitian)
+    return -values, work.adjoint(vectors)

@@ -1,0 +1,85 @@
+"""What the algorithms are given, and what they return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._batching import PerMember
+from .._contract import Array, Host
+from .._operators import Operator
+from .._workspace import Workspace
+from .rules import Cut, Rule, leading
+
+
+@dataclass(frozen=True)
+class Triplets(PerMember):
+    """A ≈ leftᴴ diag(values) right. Members with fewer triplets end in zeros."""
+
+    left: Array
+    values: Host
+    right: Array
+    count: Host
+
+    @classmethod
+    def none(cls, operator: Operator) -> "Triplets":
+        size, m, n = operator.shape
+        left, right = operator.work.zeros(size, 0, m), operator.work.zeros(size, 0, n)
+        return cls(left, np.zeros((size, 0)), right, np.zeros(size, dtype=np.int64))
+
+    def first(self, work: Workspace, count: Host) -> "Triplets":
+        left, right = work.leading_rows(self.left, count), work.leading_rows(self.right, count)
+        return Triplets(left, leading(self.values, count), right, count)
+
+    def transposed(self, work: Workspace) -> "Triplets":
+        return replace(self, left=work.conj(self.right), right=work.conj(self.left))
+
+
+@dataclass(frozen=True)
+class Solution(PerMember):
+    triplets: Triplets
+    cut: Cut
+    bound: Host
+    """An upper bound on the remainder's norm in exact arithmetic; NaN if there is none."""
+    floor: Host
+    stalled: Host
+    """Whether a limit on the iterations ended the work."""
+    used_direct: Host
+
+
+@dataclass(frozen=True)
+class Problem(PerMember):
+    operator: Operator
+    rule: Rule
+    offset: Host
+    """The norm of what centring took away. Products still round at that size."""
+    tol: float
+    block_size: int | None
+    report: Callable[[str, Host], None]
+    """Told the stage and the ranks so far, whenever they are known."""
+
+    @property
+    def work(self) -> Workspace:
+        return self.operator.work
+
+    @property
+    def size(self) -> int:
+        return self.operator.shape[0]
+
+    def select(self, work: Workspace, members: Host) -> Self:
+        return replace(super().select(work, members), operator=self.operator.select(members))
+
+    def rounding(self, norm: Host) -> Host:
+        """The rounding error of one product with a unit vector, given ‖A‖₂."""
+        return self.work.eps * np.maximum(norm, self.offset)
+
+    def floor(self, norm: Host) -> Host:
+        """The level under which singular values cannot be told from rounding errors."""
+        longest_sum = max(self.operator.shape[1:])
+        return max(32.0, 8 + float(np.sqrt(longest_sum))) * self.rounding(norm)
+
+    def cut(self, values: Host, norm: Host, setbacks: Host | int = 0) -> Cut:
+        """Apply the rule. Each setback blamed on rounding gives the ceiling more room."""
+        floor = self.floor(norm)
+        return self.rule.cut(values, norm, floor, slack=floor * 4.0 ** (setbacks - 1))

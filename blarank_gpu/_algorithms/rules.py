@@ -1,0 +1,82 @@
+"""Where a stopping rule cuts a list of singular values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._batching import PerMember
+from .._contract import Host
+
+# The remainder is certified below one of these multiples of θ. The first proves the rank for a
+# margin of 0.1%; the second keeps the error bound under 1.01·θ.
+_TIGHT_MARGIN = 1.0009
+_LOOSE_MARGIN = 1.009
+
+
+@dataclass(frozen=True)
+class Cut(PerMember):
+    count: Host
+    """How many of the leading values to keep."""
+    level: Host
+    """The threshold in force: the one asked for, or the rounding floor if that is higher."""
+    edge: Host
+    """θ of the promise: `level`, or the first value left out if a count made the cut."""
+    ceiling: Host
+    """The cut is right if the remainder's norm is below this."""
+    capped: Host
+    raised: Host
+    """Whether `level` is the rounding floor."""
+
+    @property
+    def by_count(self) -> Host:
+        return self.edge > self.level
+
+
+@dataclass(frozen=True)
+class Rule(PerMember):
+    """All limits at once: a value is kept if each allows it. Unused ones allow everything."""
+
+    threshold: Host
+    rtol: Host
+    energy: Host
+    """The sum of squares to reach."""
+    rank: int
+    cap: int
+    is_threshold: bool
+    """Whether the caller gave `threshold` or `rtol`, so that θ does not wait for a count."""
+    eps: float
+
+    def cut(self, values: Host, norm: Host, floor: Host, slack: Host) -> Cut:
+        """Cut descending ``values``, given ‖A‖₂, the rounding floor and the ceiling's least room."""
+        asked = np.maximum(self.threshold, self.rtol * norm)
+        level = np.maximum(asked, floor)
+        # A value that equals θ up to rounding does not exceed it.
+        above = np.count_nonzero(values > (level * (1 + 8 * self.eps))[:, None], axis=1)
+        wanted = np.minimum(above, self.rank)
+        if not self.is_threshold:
+            short = np.cumsum(values**2, axis=1) < (self.energy * (1 - 8 * self.eps))[:, None]
+            wanted = np.minimum(wanted, np.count_nonzero(short, axis=1) + 1)
+        count = np.minimum(wanted, self.cap)
+
+        by_count = count < above
+        edge = np.where(by_count, value_at(values, count), level)
+        # After a cut by count, only a value above the last one kept would change the answer.
+        last_kept = np.where(by_count, value_at(values, np.maximum(count - 1, 0)), 0)
+        ceiling = np.clip(last_kept, _TIGHT_MARGIN * edge, _LOOSE_MARGIN * edge)
+        ceiling = np.maximum(ceiling, edge + slack)
+        return Cut(count, level, edge, ceiling, capped=count < wanted, raised=asked < floor)
+
+
+def value_at(values: Host, positions: Host) -> Host:
+    """Return one value from each row, or zero past its end."""
+    width = values.shape[1]
+    if width == 0:
+        return np.zeros(len(values))
+    picked = values[np.arange(len(values)), np.minimum(positions, width - 1)]
+    return np.where(positions < width, picked, 0.0)
+
+
+def leading(values: Host, counts: Host) -> Host:
+    """Keep the first ``counts[i]`` values of row i, padded with zeros to the largest count."""
+    width = int(counts.max())
+    return np.where(np.arange(width) < counts[:, None], values[:, :width], 0.0)

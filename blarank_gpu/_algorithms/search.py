@@ -1,0 +1,114 @@
+"""One round of the deflation: run Lanczos until the wanted Ritz pairs have converged."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._batching import Collector, PerMember, worth_dropping
+from .._contract import Array, Host
+from . import costs
+from .lanczos import BlockLanczos
+from .locking import Assessment, Locked, assess
+from .problem import Problem
+from .rules import value_at
+
+MOST_STEPS = 3000
+# Values closer than this (relative, in squares) count as one cluster, whose vectors may mix.
+_CLUSTER_GAP = 0.002
+
+
+@dataclass(frozen=True)
+class Findings(PerMember):
+    vectors: Array
+    """The lockable Ritz vectors, then spare ones."""
+    verdict: Assessment
+    stalled: Host
+    abandoned: Host
+    """Whether the direct route should take the member over."""
+    expected_rank: Host
+
+
+def search(problem: Problem, locked: Locked, start: Array, budget: float) -> tuple[Findings, float]:
+    """Search the remainder from the block ``start``; return the findings and their cost.
+
+    Members are abandoned when the space runs out, or the round would cost more than ``budget``.
+    """
+    work, n = problem.work, problem.operator.shape[2]
+    collector: Collector[Findings] = Collector(work, problem.size)
+    lanczos = BlockLanczos(problem.operator, locked.triplets.right, start)
+    width = lanczos.width
+    spent, steps, next_check = 0.0, 0, 2
+    while True:
+        lanczos.step()
+        steps += 1
+        step_cost = costs.lanczos_step(problem.operator, width, lanczos.dimension)
+        spent += step_cost
+        if steps < next_check and lanczos.has_room:
+            continue
+
+        pairs = lanczos.ritz_pairs()
+        check_cost = costs.eigh(lanczos.dimension)
+        spent += check_cost
+        verdict = assess(problem, locked, pairs.squares)
+        pending = _pending(problem, verdict, pairs.residuals)
+        problem.report("search", locked.triplets.count + verdict.wanted)
+
+        done = pending == 0
+        most = int(verdict.wanted.max())
+        # A basis needs about this size to converge on so many values.
+        to_come = costs.lanczos(problem.operator, width, int(2.5 * most) + 4 * width) - spent
+        gives_up = not lanczos.has_room or max(spent, to_come) > budget
+        is_over = gives_up or steps >= MOST_STEPS
+        if is_over or worth_dropping(done):
+            is_wanted = np.arange(lanczos.dimension) < verdict.wanted[:, None]
+            findings = Findings(
+                vectors=lanczos.vectors(pairs, int(verdict.lockable.max()) + 2 * width),
+                verdict=verdict,
+                stalled=~done & (not gives_up),
+                abandoned=~done & gives_up,
+                expected_rank=locked.triplets.count + n * np.sum(pairs.weights * is_wanted, axis=1),
+            )
+            rest = collector.retire(done | is_over, findings)
+            if rest.size == 0:
+                return collector.close(), spent
+            lanczos.keep(rest)
+            problem, locked = problem.select(work, rest), locked.select(work, rest)
+        elif lanczos.dimension >= max(4 * most, most + 32 * width):
+            lanczos.restart(pairs, (lanczos.dimension + most) // 2)
+
+        # This interval balances the checks still to come against the steps run in excess.
+        steps_left = max(steps / 3, pending.max() / width)
+        next_check = steps + max(1, round(math.sqrt(2 * steps_left * check_cost / step_cost)))
+
+
+def _pending(problem: Problem, verdict: Assessment, residuals: Host) -> Host:
+    """Count the Ritz pairs that each member still waits for."""
+    squares, lockable = verdict.squares, verdict.lockable
+    dimension = squares.shape[1]
+    following = verdict.next_square
+
+    # A Ritz value is off by about residual²/gap, and as much of it stays in the remainder.
+    # The gap ends at θ, as the Krylov space may have missed a value just under it.
+    below = np.maximum(following, verdict.least_edge**2)
+    gaps = np.maximum(squares - below[:, None], _CLUSTER_GAP * squares)
+    allowance = 0.5 * problem.tol * np.minimum(verdict.least_edge, verdict.norm) ** 2
+    converged = residuals <= np.maximum(
+        np.sqrt(gaps * allowance[:, None]), 2 * verdict.noise[:, None]
+    )
+    # `rtol` needs the largest value even when it is not kept.
+    needed = np.maximum(lockable, problem.rule.rtol > 0)
+    unconverged = np.count_nonzero(~converged & (np.arange(dimension) < needed[:, None]), axis=1)
+
+    # The first value left out is a lower bound, and must not look like rising past the ceiling.
+    residual = value_at(residuals, lockable)
+    at_rest = (following + residual / 2 <= verdict.ceiling**2) | (residual <= 2 * verdict.noise)
+    # Until a count is reached θ is unknown, unless the spectrum has already sunk into the noise.
+    sees_edge = (
+        problem.rule.is_threshold
+        | (verdict.wanted < dimension)
+        | (squares[:, -1] <= verdict.uncertainty)
+    )
+    settled = np.where(verdict.resolved, at_rest, sees_edge) & (lockable < dimension)
+    pending: Host = unconverged + ~settled
+    return pending
