@@ -1,0 +1,237 @@
+"""The public decompositions."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ._arguments import Options, seed_for, stopping_rule
+from ._driver import decompose
+from ._inputs import take_in
+from ._registry import backend_of
+from ._reporting import Progress, warn
+from ._result import LowRank
+
+
+def svd(
+    A: Any,
+    threshold: Any = None,
+    *,
+    rtol: Any = None,
+    energy: Any = None,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    center: bool = False,
+    method: str = "auto",
+    tol: float | None = None,
+    block_size: int | None = None,
+    warm_start: LowRank | None = None,
+    device: Any = None,
+    backend: str | None = None,
+    rng: Any = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> LowRank:
+    """Return every singular triplet of ``A`` above a threshold θ, with a certified error.
+
+    Up to rounding, ``‖A − U S Vh‖₂ ≤ error_bound ≤ 1.01·θ``, which is false with probability at
+    most 1e-10 per matrix. The rank is LAPACK's unless a singular value lies within 0.1% of θ.
+    Give exactly one of ``threshold``, ``rtol``, ``energy`` and ``rank``.
+
+    Parameters
+    ----------
+    A
+        A matrix or a stack of shape (..., m, n) from NumPy, CuPy or torch, a sparse matrix from
+        any of them, or a ``LinearOperator`` with an adjoint. It is never modified.
+    threshold
+        θ itself. Like ``rtol`` and ``energy``, it broadcasts over a batch.
+    rtol
+        θ as a share of ‖A‖₂.
+    energy
+        Keep the fewest triplets that hold this share of ‖A‖_F². θ is the first value left out.
+    rank
+        Keep this many triplets, or min(m, n) if that is fewer. θ is the first value left out.
+    max_rank
+        A cap on any rule. If it binds, ``converged`` is False and a warning says so.
+    center
+        Decompose A minus its column means, without forming that matrix.
+    method
+        ``"deflation"`` iterates, ``"direct"`` finds the whole spectrum, and ``"auto"`` picks the
+        cheaper. ``"blarank"`` and ``"sblarank"`` are the paper's, and promise none of the above.
+    tol
+        The relative accuracy of the values: by default 1e-6, or 1e-4 in single precision.
+    block_size
+        The number of vectors in a block. It affects the time, not the promise.
+    warm_start
+        The result for a nearby matrix. One that does not fit is ignored.
+    device, backend
+        Where to compute (``"cpu"``, ``"cuda"``, ``"cuda:1"`` or ``"auto"``) and with which library
+        (``"numpy"``, ``"cupy"`` or ``"torch"``). By default, where A lives. The result has A's
+        array type and device either way.
+    rng
+        A seed, a NumPy generator or a generator of A's library. With None, a tensor's seed comes
+        from torch's default generator, and any other from the operating system.
+    progress
+        Called now and then with a record of ``stage``, ``rank`` and ``passes``.
+
+    Returns
+    -------
+    LowRank
+        It unpacks as ``U, S, Vh``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import blarank_gpu as bg
+    >>> A = np.diag([5.0, 3.0, 0.5, 0.1])
+    >>> U, S, Vh = result = bg.svd(A, 1.0)
+    >>> S
+    array([5., 3.])
+    >>> result.error_bound <= 1.01
+    True
+    """
+    rules = {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank}
+    result = _run(
+        A,
+        rules,
+        device,
+        backend,
+        rng,
+        rank=rank,
+        max_rank=max_rank,
+        center=center,
+        method=method,
+        tol=tol,
+        block_size=block_size,
+        warm_start=warm_start,
+        progress=progress,
+    )
+    return _noting_detachment(A, result)
+
+
+def matrix_rank(
+    A: Any,
+    threshold: Any = None,
+    *,
+    rtol: Any = None,
+    energy: Any = None,
+    rank: int | None = None,
+    device: Any = None,
+    backend: str | None = None,
+    rng: Any = None,
+    **options: Any,
+) -> Any:
+    """Count the singular values above a threshold. It takes all the arguments of `svd`.
+
+    Returns
+    -------
+    int or array
+        One count per matrix.
+
+    Examples
+    --------
+    >>> import blarank_gpu as bg
+    >>> bg.matrix_rank([[1, 2], [2, 4], [3, 6]], rtol=1e-9)
+    1
+    """
+    for name in options.keys() - svd.__kwdefaults__.keys():  # type: ignore[union-attr]
+        raise TypeError(f"matrix_rank() got an unexpected keyword argument {name!r}")
+    rules = {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank}
+    return _run(A, rules, device, backend, rng, rank=rank, **options).rank
+
+
+def blarank(
+    A: Any,
+    threshold: Any = None,
+    *,
+    rtol: Any = None,
+    block_size: int = 10,
+    power_iterations: int = 2,
+    rng: Any = None,
+    max_rank: int | None = None,
+    center: bool = False,
+    device: Any = None,
+    backend: str | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> LowRank:
+    """Run the blarank algorithm of Liu and Yu (arXiv:2508.07553).
+
+    It grows a basis Q by ``block_size`` vectors at a time, each block refined by
+    ``power_iterations`` steps, until an estimate falls below θ, and returns the SVD of QQᴴA. The
+    estimates are lower bounds, so it stops early unless the spectrum has a gap at θ, and there is
+    no ``error_bound``. The other arguments are those of `svd`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import blarank_gpu as bg
+    >>> bg.blarank(np.diag([5.0, 3.0, 1e-3, 1e-4]), 0.1, rng=0).rank
+    2
+    """
+    result = _run(
+        A,
+        {"threshold": threshold, "rtol": rtol},
+        device,
+        backend,
+        rng,
+        method="blarank",
+        block_size=block_size,
+        power_iterations=power_iterations,
+        max_rank=max_rank,
+        center=center,
+        progress=progress,
+    )
+    return _noting_detachment(A, result)
+
+
+def sblarank(
+    A: Any,
+    threshold: Any = None,
+    *,
+    rtol: Any = None,
+    block_size: int = 10,
+    power_iterations: int = 2,
+    rng: Any = None,
+    max_rank: int | None = None,
+    center: bool = False,
+    device: Any = None,
+    backend: str | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> LowRank:
+    """Run the stabilised form of `blarank`, which orthogonalises each block against Q twice.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import blarank_gpu as bg
+    >>> bg.sblarank(np.diag([1.0, 1e-8, 1e-12]), rtol=1e-9, rng=0).rank
+    2
+    """
+    result = _run(
+        A,
+        {"threshold": threshold, "rtol": rtol},
+        device,
+        backend,
+        rng,
+        method="sblarank",
+        block_size=block_size,
+        power_iterations=power_iterations,
+        max_rank=max_rank,
+        center=center,
+        progress=progress,
+    )
+    return _noting_detachment(A, result)
+
+
+def _run(
+    A: Any, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
+) -> LowRank:
+    source = take_in(A, device, backend)
+    checked = Options(*stopping_rule(source.batch_shape, **rules), **options)
+    return decompose(source, checked, seed_for(source, rng))
+
+
+def _noting_detachment(A: Any, result: LowRank) -> LowRank:
+    if backend_of(A).is_tracked(A):
+        warn(
+            "A requires grad, but its factors are detached; pass A.detach() to silence this",
+            UserWarning,
+        )
+    return result

@@ -1,0 +1,123 @@
+"""Checking the options of a call, before any work is done."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._contract import Backend, Csr, Host, Products
+from ._inputs import Input
+from ._registry import backend_of
+from ._reporting import Progress
+from ._result import LowRank
+
+METHODS = ("auto", "deflation", "direct", "blarank", "sblarank")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `svd`, with one stopping rule and its levels flattened over the batch."""
+
+    rule: str
+    levels: Host
+    rank: int | None = None
+    max_rank: int | None = None
+    center: bool = False
+    method: str = "auto"
+    tol: float | None = None
+    block_size: int | None = None
+    power_iterations: int = 2
+    warm_start: LowRank | None = None
+    progress: Callable[[Progress], object] | None = None
+    warns_of_floor: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("rank", self.rank, least=0)
+        check_count("max_rank", self.max_rank, least=0)
+        check_count("block_size", self.block_size, least=1)
+        check_count("power_iterations", self.power_iterations, least=0)
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
+        if not isinstance(self.center, bool | np.bool_ | int):
+            raise TypeError(f"center must be True or False, got {self.center!r}")
+        if self.tol is not None and not 0 < float(per_matrix("tol", self.tol, ())[0]) < 1:
+            raise ValueError(f"tol must lie between 0 and 1, got {self.tol!r}")
+        if not isinstance(self.warm_start, LowRank | None):
+            kind = type(self.warm_start).__name__
+            raise TypeError(f"warm_start must be the result of an earlier call, got {kind}")
+        if self.progress is not None and not callable(self.progress):
+            raise TypeError(f"progress must be a function of one argument, got {self.progress!r}")
+
+
+def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host]:
+    """Return the name of the one rule given, and its level for each matrix."""
+    given = [name for name, value in rules.items() if value is not None]
+    if len(given) != 1:
+        got = " and ".join(given) or "none"
+        raise ValueError(f"give exactly one stopping rule among {', '.join(rules)}; got {got}")
+    (name,) = given
+    if name == "rank":
+        return name, per_matrix(name, 0, batch_shape)
+    levels = per_matrix(name, rules[name], batch_shape)
+    if name == "rtol" and np.isinf(levels).any():
+        raise ValueError("rtol must be finite")
+    if name == "energy" and ((levels == 0) | (levels > 1)).any():
+        raise ValueError(f"energy must be a share in (0, 1], such as 0.99; got {rules[name]!r}")
+    return name, levels
+
+
+def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...]) -> Host:
+    """Return non-negative numbers from any backend, broadcast over the batch and flattened."""
+    backend = backend_of(value)
+    problem = f"{name} must be a real number or an array of them, got {type(value).__name__}"
+    try:
+        adopted = backend.adopt(value)
+    except (TypeError, ValueError):
+        raise TypeError(problem) from None
+    if isinstance(adopted, Csr | Products):
+        raise TypeError(problem)
+    levels = backend.to_host(adopted)
+    if levels.dtype.kind == "c" or isinstance(value, bool):
+        raise TypeError(problem)
+    if not (levels >= 0).all():
+        raise ValueError(f"{name} must be zero or positive, got {levels[~(levels >= 0)].flat[0]}")
+    try:
+        # One number in an array of any shape, such as a parameter of shape (1,), is a scalar.
+        spread = np.broadcast_to(levels.reshape(()) if levels.size == 1 else levels, batch_shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {levels.shape}, which does not broadcast to the batch shape"
+            f" {batch_shape}"
+        ) from None
+    return spread.astype(np.float64).reshape(-1)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if value is None:
+        return
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+
+
+def seed_for(source: Input, rng: Any) -> int:
+    """Draw the call's seed. The generator may belong to the input's library or the working one."""
+    libraries: list[Backend] = [source.home, source.backend]
+    for backend in libraries:
+        try:
+            return backend.seed_from(rng)
+        except TypeError:
+            continue
+        except ValueError as error:
+            raise ValueError(f"rng={rng!r} is not a valid seed: {error}") from None
+    raise TypeError(
+        "rng must be None, an integer seed, a NumPy generator or a generator of A's library;"
+        f" got {type(rng).__module__}.{type(rng).__name__}"
+    )

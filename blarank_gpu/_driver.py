@@ -1,0 +1,127 @@
+"""From checked arguments to a result: pose the problem, run a method chunk by chunk, report."""
+
+import numpy as np
+
+from ._algorithms.deflation import auto, deflation
+from ._algorithms.direct import direct
+from ._algorithms.paper import blarank
+from ._algorithms.problem import Problem, Solution
+from ._algorithms.rules import Rule
+from ._arguments import Options
+from ._batching import concatenate, take
+from ._contract import Array, Host
+from ._inputs import Input, moved
+from ._operators import Centred, Operator, PassCounter
+from ._packaging import empty_result, package
+from ._registry import backend_of
+from ._reporting import Progress
+from ._result import LowRank
+from ._scaling import ScaledInput, scale
+from ._workspace import Workspace
+
+_PAPER_METHODS = ("blarank", "sblarank")
+# Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
+_FAR_ABOVE = 2.0**24
+
+
+def decompose(source: Input, options: Options, seed: int) -> LowRank:
+    work = Workspace(source.backend, source.matrix.dtype, seed)
+    size, m, n = source.shape
+    # The caller's NumPy error mode must not turn a harmless underflow into an exception.
+    with source.backend.activate(), np.errstate(all="ignore"):
+        if 0 in source.shape:
+            return empty_result(source, options, work)
+        passes = PassCounter.start(size)
+        reporter = _Reporter(options, passes)
+        scaled = scale(source, work, passes)
+        # The certified methods keep their basis on the short side.
+        flip = m < n and options.method not in _PAPER_METHODS
+        problem = _pose(scaled, options, flip, reporter)
+        guess = _guess(source, options.warm_start, work, flip)
+
+        parts = []
+        per_chunk = max(1, source.backend.chunk_bytes() // (m * n * work.itemsize))
+        for members in np.array_split(np.arange(size), -(-size // per_chunk)):
+            chunk_guess = None if guess is None else take(work, guess, members)
+            parts.append(_solve(problem.select(work, members), options, chunk_guess))
+        solution = concatenate(work, parts)
+        reporter("done", solution.triplets.count)
+        return package(source, options, work, solution, flip, scaled.exponents, passes.totals)
+
+
+class _Reporter:
+    def __init__(self, options: Options, passes: PassCounter) -> None:
+        self._progress, self._passes = options.progress, passes
+
+    def __call__(self, stage: str, ranks: Host) -> None:
+        if self._progress is not None:
+            self._progress(Progress(stage, int(ranks.max()), int(self._passes.totals.max())))
+
+
+def _solve(problem: Problem, options: Options, guess: Array | None) -> Solution:
+    if options.method in _PAPER_METHODS:
+        return blarank(problem, int(options.power_iterations), options.method == "sblarank")
+    if options.method == "direct":
+        return direct(problem)
+    return (auto if options.method == "auto" else deflation)(problem, guess)
+
+
+def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter) -> Problem:
+    operator, work = scaled.operator, scaled.operator.work
+    size, m, n = operator.shape
+    offset = zeros = np.zeros(size)
+    if options.center:
+        operator, offset = Centred.by_column_means(operator)
+
+    levels = options.levels
+    threshold = np.minimum(np.ldexp(levels, scaled.exponents), _FAR_ABOVE * scaled.frobenius)
+    energy = np.full(size, np.inf)
+    if options.rule == "energy":
+        # No sum of rounded squares can be relied on to reach the whole.
+        energy = np.where(levels < 1, levels * _total_energy(scaled, operator, offset), np.inf)
+    rule = Rule(
+        threshold=threshold if options.rule == "threshold" else zeros,
+        rtol=np.minimum(levels, _FAR_ABOVE) if options.rule == "rtol" else zeros,
+        energy=energy,
+        rank=min(m, n) if options.rank is None else min(int(options.rank), m, n),
+        cap=min(m, n) if options.max_rank is None else min(int(options.max_rank), m, n),
+        is_threshold=options.rule in ("threshold", "rtol"),
+        eps=work.eps,
+    )
+    default_tol = 1e-4 if work.is_single else 1e-6
+    return Problem(
+        operator=operator.transposed() if flip else operator,
+        rule=rule,
+        offset=offset,
+        # Looser vectors would leave more in the remainder than the certificate allows.
+        tol=default_tol if options.tol is None else min(float(options.tol), 1e-3),
+        block_size=None if options.block_size is None else int(options.block_size),
+        report=reporter,
+    )
+
+
+def _total_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> Host:
+    if scaled.entries is None:
+        return operator.squared_norm()
+    total: Host = np.maximum(scaled.entries.squared_norm() - offset**2, 0)
+    return total
+
+
+def _guess(source: Input, earlier: LowRank | None, work: Workspace, flip: bool) -> Array | None:
+    """Return the short-side vectors of an earlier result, or None if they do not fit this input."""
+    if earlier is None:
+        return None
+    size, m, n = source.shape
+    rows = earlier.U.mT if flip else earlier.Vh
+    fits = tuple(rows.shape[:-2]) == source.batch_shape and rows.shape[-1] == min(m, n)
+    holder = backend_of(rows)
+    is_near = holder.name == source.home.name and holder.device == source.home.device
+    if not (fits and is_near and rows.shape[-2] > 0):
+        return None
+    xp = work.xp
+    rows = moved(holder.adopt(rows), holder, source.backend)
+    if not work.is_complex and xp.isdtype(rows.dtype, "complex floating"):
+        return None
+    rows = xp.reshape(xp.astype(rows, work.dtype), (size, *rows.shape[-2:]))
+    # No entry of a unit vector is larger, and NaN fails the test too.
+    return xp.where(xp.abs(rows) <= 2, rows, work.zeros(1))

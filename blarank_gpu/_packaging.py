@@ -1,0 +1,141 @@
+"""Turning a solution into the caller's result: scale, orientation, signs, flags and warnings."""
+
+from typing import Any
+
+import numpy as np
+
+from ._algorithms.problem import Solution, Triplets
+from ._arguments import Options
+from ._contract import Array, Host
+from ._inputs import Input
+from ._reporting import name_members, warn
+from ._result import LowRank
+from ._workspace import Workspace
+
+_PROMISED_MARGIN = 1.01
+
+
+def package(
+    source: Input,
+    options: Options,
+    work: Workspace,
+    solution: Solution,
+    flip: bool,
+    exponents: Host,
+    passes: Host,
+) -> LowRank:
+    cut, triplets = solution.cut, solution.triplets
+    if flip:
+        triplets = triplets.transposed(work)
+    if options.rank is not None:
+        limits = (options.rank, options.max_rank, *source.shape[1:])
+        triplets = _completed(work, triplets, min(int(k) for k in limits if k is not None))
+
+    values = np.ldexp(triplets.values, -exponents[:, None]).astype(work.host_dtype)
+    if not np.isfinite(values).all():
+        where = name_members(~np.isfinite(values).all(axis=1), source.batch_shape)
+        raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
+    threshold = np.ldexp(
+        cut.level if options.rule in ("threshold", "rtol") else cut.edge, -exponents
+    )
+    if options.rule == "threshold":
+        threshold = np.where(cut.raised, threshold, options.levels)
+
+    # The bound takes in the rounding errors too, as far as the promised margin leaves room.
+    promised = _PROMISED_MARGIN * (1 - 4 * work.eps) * cut.edge
+    bound = np.maximum(solution.bound, np.minimum(solution.bound + solution.floor, promised))
+    stalled = solution.stalled | (solution.bound > promised + 4 * solution.floor)
+    _warn(source, options, solution, stalled, threshold)
+
+    method = options.method
+    if method == "auto":
+        method = "direct" if solution.used_direct.all() else "deflation"
+    left, right = _with_normalised_signs(work, triplets)
+    return LowRank(
+        U=source.deliver(work.adjoint(left)),
+        S=source.deliver_host(values),
+        Vh=source.deliver(right),
+        rank=_per_matrix(source, work, triplets.count),
+        threshold=_per_matrix(source, work, threshold),
+        error_bound=None
+        if method.endswith("blarank")
+        else _per_matrix(source, work, np.ldexp(bound, -exponents)),
+        converged=_per_matrix(source, work, ~(cut.capped | stalled)),
+        passes=_per_matrix(source, work, passes),
+        method=method,
+    )
+
+
+def empty_result(source: Input, options: Options, work: Workspace) -> LowRank:
+    size, m, n = source.shape
+    zeros, counts = np.zeros(size), np.zeros(size, dtype=np.int64)
+    return LowRank(
+        U=source.deliver(work.zeros(size, m, 0)),
+        S=source.deliver_host(np.zeros((size, 0), dtype=work.host_dtype)),
+        Vh=source.deliver(work.zeros(size, 0, n)),
+        rank=_per_matrix(source, work, counts),
+        threshold=_per_matrix(
+            source, work, options.levels if options.rule == "threshold" else zeros
+        ),
+        error_bound=None
+        if options.method.endswith("blarank")
+        else _per_matrix(source, work, zeros),
+        converged=_per_matrix(source, work, counts == 0),
+        passes=_per_matrix(source, work, counts),
+        method="direct" if options.method == "auto" else options.method,
+    )
+
+
+def _per_matrix(source: Input, work: Workspace, numbers: Host) -> Any:
+    if not source.batch_shape:
+        return numbers.item()
+    is_real = numbers.dtype.kind == "f"
+    return source.deliver_host(numbers.astype(work.host_dtype if is_real else numbers.dtype))
+
+
+def _completed(work: Workspace, triplets: Triplets, rank: int) -> Triplets:
+    """Reach ``rank`` triplets by adding orthonormal ones of value zero, as a full SVD has."""
+    if (triplets.count == rank).all():
+        return triplets
+    xp, missing = work.xp, rank - triplets.values.shape[1]
+    is_added = work.upload(np.arange(rank) >= triplets.count[:, None])[:, :, None]
+
+    def complete(rows: Array) -> Array:
+        rows = xp.concat([rows, work.zeros(rows.shape[0], missing, rows.shape[2])], axis=1)
+        # Householder QR turns zero columns into orthonormal ones.
+        return rows + is_added * xp.linalg.qr(rows.mT)[0].mT
+
+    values = np.pad(triplets.values, ((0, 0), (0, missing)))
+    count = np.full_like(triplets.count, rank)
+    return Triplets(complete(triplets.left), values, complete(triplets.right), count)
+
+
+def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, Array]:
+    xp, left, right = work.xp, triplets.left, triplets.right
+    if right.shape[1] == 0:
+        return work.zeros(*left.shape), work.zeros(*right.shape)
+    largest = xp.take_along_axis(right, xp.argmax(xp.abs(right), axis=2, keepdims=True), axis=2)
+    # A row of padding has no sign, and stays zero.
+    turn = work.conj(xp.sign(largest))
+    return left * turn, right * turn
+
+
+def _warn(
+    source: Input, options: Options, solution: Solution, stalled: Host, threshold: Host
+) -> None:
+    cut, batch_shape = solution.cut, source.batch_shape
+    if options.rule in ("threshold", "rtol") and options.warns_of_floor and cut.raised.any():
+        warn(
+            f"the threshold is below the rounding floor of {name_members(cut.raised, batch_shape)},"
+            f" and was raised to it ({threshold[cut.raised][0]:.3g})"
+        )
+    if cut.capped.any():
+        warn(
+            f"max_rank={options.max_rank} stopped the work on"
+            f" {name_members(cut.capped, batch_shape)} before the stopping rule was met"
+        )
+    if stalled.any():
+        warn(
+            f"the iteration did not converge on {name_members(stalled, batch_shape)};"
+            " error_bound still holds, and method='direct' needs no iteration"
+        )

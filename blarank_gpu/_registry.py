@@ -1,0 +1,174 @@
+"""Finding the backend of an array, and the one that ``device=`` and ``backend=`` ask for."""
+
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from array_api_compat import is_dask_array, is_numpy_array, is_writeable_array
+
+from ._contract import Backend, UnavailableError
+
+_GPU_LIBRARIES = ("cupy", "torch")
+_EXTRAS = {
+    "torch": "pip install 'blarank-gpu[torch]'",
+    "cupy": "pip install 'blarank-gpu[cuda12]' or 'blarank-gpu[cuda13]'",
+}
+
+
+@dataclass(frozen=True)
+class DeviceStatus:
+    """One row of `devices`."""
+
+    backend: str
+    device: str
+    available: bool
+    detail: str
+    """The library's version and the GPU's name, or the reason why the pair does not work."""
+
+    def __str__(self) -> str:
+        state = "works" if self.available else "unavailable"
+        return f"{self.backend} on {self.device}: {state} ({self.detail})"
+
+
+def devices() -> list[DeviceStatus]:
+    """List each backend and device, with the reason for those that do not work.
+
+    This imports the optional libraries and runs a small computation on every GPU.
+
+    Examples
+    --------
+    >>> import blarank_gpu as bg
+    >>> [(d.backend, d.device) for d in bg.devices() if d.available][0]
+    ('numpy', 'cpu')
+    """
+    rows = [_status(name, "cpu", lambda m: m.describe(None)) for name in ("numpy", "torch")]
+    for name in _GPU_LIBRARIES:
+        try:
+            count = _module(name).cuda_count()
+        except (ImportError, UnavailableError) as error:
+            rows.append(DeviceStatus(name, "cuda", False, str(error)))
+        else:
+            rows += [_cuda_status(name, index) for index in range(count)]
+    return rows
+
+
+def backend_of(value: Any) -> Backend:
+    """Return the backend where ``value`` lives. A library the caller has not imported stays out."""
+    libraries = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+    backend: Backend
+    if "torch" in libraries and isinstance(value, sys.modules["torch"].Tensor):
+        backend = _module("torch").of(value)
+    elif libraries & {"cupy", "cupyx"}:
+        backend = _module("cupy").of(value)
+    elif "dask" in libraries and is_dask_array(value):
+        raise TypeError("Dask arrays are not supported: call .compute() if the matrix fits memory")
+    elif _is_portable(value):
+        backend = _module("portable").of(value)
+    else:
+        backend = _module("numpy").on_cpu()
+    return backend
+
+
+def choose(home: Backend, device: Any, library: str | None) -> Backend:
+    """Return the backend to compute on, for an input that lives on ``home``."""
+    if library not in (None, "numpy", *_GPU_LIBRARIES):
+        raise ValueError(f"backend must be 'numpy', 'cupy' or 'torch', got {library!r}")
+    same_library = library in (None, home.name)
+    if same_library and (device is None or str(device) == str(home.device)):
+        return home
+    kind, index = _parse_device(device)
+    if index is None:
+        index = home.cuda_index
+    if kind is None:
+        stays_on_gpu = home.cuda_index is not None and library != "numpy"
+        kind = "cuda" if stays_on_gpu or library == "cupy" else "cpu"
+    if kind == "cpu":
+        if library == "cupy":
+            raise ValueError("backend='cupy' cannot compute on device='cpu'")
+        return _on_cpu(home, library)
+    if same_library and home.cuda_index is not None and index == home.cuda_index:
+        return home
+    try:
+        return _on_gpu(home, library, index)
+    except UnavailableError:
+        if kind != "auto":
+            raise
+        return _on_cpu(home, None if library == "cupy" else library)
+
+
+def _is_portable(value: Any) -> bool:
+    is_standard = hasattr(value, "__array_namespace__") and not is_numpy_array(value)
+    return is_standard and bool(is_writeable_array(value))
+
+
+def _parse_device(device: Any) -> tuple[str | None, int | None]:
+    if device is None:
+        return None, None
+    # CuPy's devices print in another form than their names.
+    name = f"cuda:{device.id}" if type(device).__module__.startswith("cupy") else str(device)
+    match = re.fullmatch(r"(cpu|auto)|(cuda)(?::(\d+))?", name)
+    if match is None:
+        raise ValueError(f"device must be 'cpu', 'auto', 'cuda' or 'cuda:N', got {device!r}")
+    return match[1] or match[2], None if match[3] is None else int(match[3])
+
+
+def _on_cpu(home: Backend, library: str | None) -> Backend:
+    backend: Backend = _module(library or ("torch" if home.name == "torch" else "numpy")).on_cpu()
+    return backend
+
+
+def _on_gpu(home: Backend, library: str | None, index: int | None) -> Backend:
+    if library == "numpy":
+        raise UnavailableError("backend='numpy' cannot use a GPU: choose 'cupy' or 'torch'")
+    reasons = []
+    for name in [library] if library else sorted(_GPU_LIBRARIES, key=lambda n: n != home.name):
+        try:
+            return _working_gpu(_module(name), index)
+        except (ImportError, UnavailableError) as error:
+            reasons.append(f"{name}: {error}")
+    wanted = "a CUDA GPU" if index is None else f"cuda:{index}"
+    raise UnavailableError(
+        f"cannot use {wanted} ({'; '.join(reasons)}). device='auto' falls back to the CPU"
+    )
+
+
+def _working_gpu(module: Any, index: int | None) -> Backend:
+    """Open a GPU and try it, since missing CUDA libraries show only at their first use."""
+    count = module.cuda_count()
+    if index is not None and index >= count:
+        raise UnavailableError(f"no such device, only {count} found")
+    try:
+        backend: Backend = module.on_cuda(index)
+        with backend.activate():
+            unit = backend.xp.eye(2, dtype=backend.xp.float32, device=backend.device)[None, ...]
+            backend.to_host(backend.invert_lower(backend.cholesky(unit @ unit)[0]))
+    except Exception as error:
+        raise UnavailableError(f"broken install: {_summary(error)}") from error
+    return backend
+
+
+def _cuda_status(name: str, index: int) -> DeviceStatus:
+    return _status(name, f"cuda:{index}", lambda m: m.describe(_working_gpu(m, index).cuda_index))
+
+
+def _status(name: str, device: str, describe: Callable[[Any], str]) -> DeviceStatus:
+    try:
+        return DeviceStatus(name, device, True, describe(_module(name)))
+    except (ImportError, UnavailableError) as error:
+        return DeviceStatus(name, device, False, str(error))
+
+
+def _module(name: str) -> Any:
+    try:
+        return import_module(f"blarank_backends._{name}")
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == name:
+            raise ImportError(f"{name} is not installed: {_EXTRAS[name]}") from None
+        raise ImportError(f"broken install of {name}: {_summary(error)}") from error
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"

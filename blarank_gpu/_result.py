@@ -1,0 +1,69 @@
+"""The result of a decomposition."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ._contract import Array
+from ._registry import backend_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LowRank:
+    """A truncated SVD, ``A ≈ U @ diag(S) @ Vh``, which unpacks and indexes as ``(U, S, Vh)``.
+
+    For a batch, the factors are padded with zeros to the largest rank, and the other attributes,
+    `method` apart, are arrays of the batch's shape.
+
+    Attributes
+    ----------
+    U, S, Vh
+        Shapes (..., m, k), (..., k) and (..., k, n). `S` descends, and the largest entry of each
+        row of `Vh` is real and positive.
+    rank
+        The number of triplets.
+    threshold
+        The θ in force. For ``rank=`` and ``energy=``, an estimate of the first value left out.
+    error_bound
+        A certified bound on ‖A − U S Vh‖₂; None for the paper's methods.
+    converged
+        False if ``max_rank`` or an iteration limit ended the work.
+    passes
+        How many times the decomposition read A or multiplied it by a block.
+    method
+        The method that ran, never ``"auto"``.
+    """
+
+    U: Array
+    S: Array
+    Vh: Array
+    rank: Any
+    threshold: Any
+    error_bound: Any
+    converged: Any
+    passes: Any
+    method: str
+
+    def to_dense(self) -> Array:
+        """Return ``U @ diag(S) @ Vh``."""
+        with backend_of(self.U).activate():
+            return (self.U * self.S[..., None, :]) @ self.Vh
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.U, self.S, self.Vh))
+
+    def __len__(self) -> int:
+        return 3
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return (self.U, self.S, self.Vh)[index]
+
+    def __repr__(self) -> str:
+        shape = (*self.U.shape[:-1], self.Vh.shape[-1])
+        if len(shape) > 2:
+            return f"LowRank(shape={shape}, rank<={self.S.shape[-1]}, method={self.method!r})"
+        bound = "None" if self.error_bound is None else f"{self.error_bound:.4g}"
+        return (
+            f"LowRank(shape={shape}, rank={self.rank}, threshold={self.threshold:.4g},"
+            f" error_bound={bound}, converged={self.converged}, method={self.method!r})"
+        )
