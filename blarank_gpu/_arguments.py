@@ -14,6 +14,8 @@ from ._reporting import Progress
 from ._result import LowRank
 
 METHODS = ("auto", "deflation", "direct", "blarank", "sblarank")
+# Any rtol of 1 or more keeps nothing. Far above that, θ² could overflow.
+_LARGEST_RTOL = 1e6
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,8 @@ def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host
     if name == "rank":
         return name, per_matrix(name, 0, batch_shape)
     levels = per_matrix(name, rules[name], batch_shape)
-    if name == "rtol" and np.isinf(levels).any():
-        raise ValueError("rtol must be finite")
+    if name == "rtol" and (levels > _LARGEST_RTOL).any():
+        raise ValueError(f"rtol is a share of ‖A‖₂, such as 0.01; got {levels.max()}")
     if name == "energy" and ((levels == 0) | (levels > 1)).any():
         raise ValueError(f"energy must be a share in (0, 1], such as 0.99; got {rules[name]!r}")
     return name, levels

@@ -8,9 +8,6 @@ import numpy as np
 from ._contract import Array, Host
 from ._workspace import Workspace
 
-# Shrinking a batch copies the matrices that stay, so it waits until this share can leave.
-_SHARE_WORTH_DROPPING = 0.25
-
 
 @dataclasses.dataclass(frozen=True)
 class PerMember:
@@ -39,10 +36,6 @@ def take(work: Workspace, array: Array, members: Host) -> Array:
     return work.xp.take(array, work.backend.from_host(members), axis=0)
 
 
-def worth_dropping(done: Host) -> bool:
-    return bool(done.mean() >= _SHARE_WORTH_DROPPING)
-
-
 class Collector(Generic[Record]):
     """Gathers the records of members that finish at different times."""
 
@@ -51,6 +44,16 @@ class Collector(Generic[Record]):
         self._active = np.arange(size)
         self._members: list[Host] = []
         self._records: list[Record] = []
+        self._idle_steps = 0.0
+
+    def worth_retiring(self, done: Host) -> bool:
+        """Tell whether carrying the finished members has come to cost more than dropping them.
+
+        Dropping copies the other matrices, which takes about as long as two steps on them.
+        """
+        share = float(done.mean())
+        self._idle_steps += share
+        return self._idle_steps >= 2 * (1 - share)
 
     def retire(self, done: Host, record: Record) -> Host:
         """Keep the part of ``record`` where ``done``; return the positions of the other members."""
@@ -62,7 +65,7 @@ class Collector(Generic[Record]):
         """Like `retire`, for a record that holds only the members that are ``done``."""
         self._members.append(self._active[done])
         self._records.append(record)
-        self._active = self._active[~done]
+        self._active, self._idle_steps = self._active[~done], 0.0
         return np.flatnonzero(~done)
 
     def close(self, rest: Record | None = None) -> Record:

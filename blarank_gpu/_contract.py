@@ -112,7 +112,7 @@ class Backend(ABC):
 
     def chunk_bytes(self) -> int:
         """How much of a batch to work on at once."""
-        return 2**24
+        return 2**26
 
     @staticmethod
     def share_of_free_memory(free_bytes: int) -> int:

@@ -81,7 +81,7 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
         energy = np.where(levels < 1, levels * _total_energy(scaled, operator, offset), np.inf)
     rule = Rule(
         threshold=threshold if options.rule == "threshold" else zeros,
-        rtol=np.minimum(levels, _FAR_ABOVE) if options.rule == "rtol" else zeros,
+        rtol=levels if options.rule == "rtol" else zeros,
         energy=energy,
         rank=min(m, n) if options.rank is None else min(int(options.rank), m, n),
         cap=min(m, n) if options.max_rank is None else min(int(options.max_rank), m, n),

@@ -5,6 +5,8 @@ from ._workspace import Workspace
 
 # A shifted pass divides the condition number by about 1/√eps, so three tame any block.
 _REPAIR_PASSES = 3
+# Losses of orthogonality: in eps, one to accept; in absolute terms, one that a plain pass mends.
+_HARMLESS_LOSS, _MILD_LOSS = 4, 0.01
 
 
 def project_out(work: Workspace, block: Array, basis: Array) -> Array:
@@ -14,15 +16,15 @@ def project_out(work: Workspace, block: Array, basis: Array) -> Array:
     return block - work.inner(block, basis) @ basis
 
 
-def cholesky_factors(work: Workspace, gram: Array) -> tuple[Array, Array]:
-    """Return L and L⁻¹ with ``gram = L Lᴴ``. Where that fails both are I, so nothing turns NaN."""
+def cholesky_factors(work: Workspace, gram: Array) -> tuple[Array, Array, Array]:
+    """Return L and L⁻¹ with ``gram = L Lᴴ``, and success flags. A failure gives I, never NaN."""
     xp = work.xp
     lower, succeeded = work.backend.cholesky(gram)
-    # Failures can be silent. The pivots are positive, and NaN fails the comparison.
+    # Failures can be silent, so check the pivots. NaN fails both comparisons.
     pivots = work.real(xp.linalg.diagonal(lower))
-    usable = succeeded & xp.all(pivots > work.eps, axis=-1) & xp.isfinite(xp.sum(pivots, axis=-1))
+    usable = succeeded & xp.all((pivots > work.eps) & (pivots < 1 / work.eps), axis=-1)
     lower = xp.where(usable[:, None, None], lower, work.eye(gram.shape[-1]))
-    return lower, work.backend.invert_lower(lower)
+    return lower, work.backend.invert_lower(lower), usable
 
 
 def is_near_identity(work: Workspace, gram: Array) -> Array:
@@ -53,23 +55,28 @@ def tidy(work: Workspace, block: Array) -> Array:
 def orthonormalise(work: Workspace, block: Array, basis: Array) -> tuple[Array, Array]:
     """Orthonormalise a block, already projected once, against itself and ``basis``.
 
-    Returns the rows, and flags that are False where the block was nearly dependent and needs
-    `repair`. The flags stay on the device so that the caller can read them with other numbers.
+    Returns the rows and, for `mend`, a bound on their loss of orthogonality in units of eps. That
+    stays on the device, so that the caller can read it along with other numbers.
     """
+    xp, width = work.xp, block.shape[1]
     block = project_out(work, _whiten(work, block), basis)
-    gram = work.inner(block, block)
-    sound = is_near_identity(work, gram)
-    # An unsound member passes through unchanged: its factor could amplify rounding errors.
-    gram = work.xp.where(sound[:, None, None], gram, work.eye(block.shape[1]))
-    return cholesky_factors(work, gram)[1] @ block, sound
+    _, inverse, usable = cholesky_factors(work, work.inner(block, block))
+    # The Gram matrix is at most I, so this bounds the inverse of its least eigenvalue.
+    loss = work.backend.squared_frobenius(inverse) - (width - 1)
+    usable = usable & (loss < _MILD_LOSS / work.eps)
+    inverse = xp.where(usable[:, None, None], inverse, work.eye(width))
+    return inverse @ block, xp.where(usable, loss, xp.full_like(loss, 1 / work.eps))
 
 
-def repair(work: Workspace, block: Array, basis: Array) -> Array:
+def mend(work: Workspace, block: Array, basis: Array, loss: float) -> Array:
     """Finish what `orthonormalise` could not, replacing lost directions with random ones."""
-    for _ in range(_REPAIR_PASSES):
+    if loss < _HARMLESS_LOSS:
+        return block
+    if loss > _MILD_LOSS / work.eps:
         # Noise at the level of rounding is all that a lost direction holds, so it grows into it.
-        noise = work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
-        block = _whiten(work, project_out(work, block + noise, basis))
+        block = block + work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
+        for _ in range(_REPAIR_PASSES):
+            block = _whiten(work, project_out(work, block, basis))
     return tidy(work, project_out(work, block, basis))
 
 

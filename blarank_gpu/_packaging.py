@@ -114,7 +114,9 @@ def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, 
     xp, left, right = work.xp, triplets.left, triplets.right
     if right.shape[1] == 0:
         return work.zeros(*left.shape), work.zeros(*right.shape)
-    largest = xp.take_along_axis(right, xp.argmax(xp.abs(right), axis=2, keepdims=True), axis=2)
+    # Flattening lays the rows along memory, where argmax is many times faster.
+    position = xp.argmax(xp.reshape(xp.abs(right), (-1, right.shape[2])), axis=1)
+    largest = xp.take_along_axis(right, xp.reshape(position, (*right.shape[:2], 1)), axis=2)
     # A row of padding has no sign, and stays zero.
     turn = work.conj(xp.sign(largest))
     return left * turn, right * turn

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaincinv
 
-from .._batching import Collector, PerMember, worth_dropping
+from .._batching import Collector, PerMember
 from .._contract import Array, Host
 from .._operators import Operator
 from .._workspace import Workspace
@@ -189,7 +189,7 @@ def certify(operator: Operator, claim: Claim, width: int, failure_probability: f
             evidence.at(evidence.alarm)[1] | (len(evidence.alphas.T) >= _MOST_STEPS)
         )
         # A witness is taken at once, because further steps would blur it.
-        if not (failed.any() or worth_dropping(proved)):
+        if not (failed.any() or collector.worth_retiring(proved)):
             continue
 
         margin = (1 - evidence.least_proved()) / congruence.greatest_gain

@@ -28,7 +28,7 @@ def lanczos_step(operator: Operator, width: int, basis: int) -> float:
 
 def lanczos(operator: Operator, width: int, basis: int) -> float:
     """Building a basis of this size, with its stopping checks."""
-    return basis / width * lanczos_step(operator, width, basis // 2) + 3 * eigh(basis)
+    return basis / width * lanczos_step(operator, width, basis // 2) + 2 * eigh(basis)
 
 
 def locking(operator: Operator, rank: int) -> float:

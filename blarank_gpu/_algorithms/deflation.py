@@ -17,7 +17,6 @@ from .rules import Cut
 from .search import Findings, search
 
 FAILURE_PROBABILITY = 1e-10
-_CERTIFYING_WIDTH = 16
 # The fewest block steps in which a search and its certificate usually end.
 _TYPICAL_STEPS = 10
 
@@ -75,12 +74,17 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
 
 
 def _first_width(problem: Problem) -> int:
-    n = problem.operator.shape[2]
     if problem.block_size is not None:
         return problem.block_size
-    # Wide blocks pay where reading the matrix, not arithmetic, limits a product.
+    # A narrow matrix gets a narrow block: the checks, not the products, are its main cost.
+    n = problem.operator.shape[2]
+    return min(_efficient_width(problem), max(n // 16, min(4, n // 4), 1))
+
+
+def _efficient_width(problem: Problem) -> int:
+    """Wide blocks pay where reading the matrix, not arithmetic, limits a product."""
     is_memory_bound = problem.operator.product_cost(2) < 1.5 * problem.operator.product_cost(1)
-    return max(1, min(16 if is_memory_bound else 8, n // 8))
+    return 16 if is_memory_bound else 8
 
 
 def _first_block(problem: Problem, guess: Array | None, width: int) -> Array:
@@ -121,8 +125,8 @@ def _examine(
         return collector.close()
     floor = problem.floor(locked.norm)
     claim = Claim(locked.triplets.right, cut.edge, cut.ceiling, floor, spare, spare_squares)
-    operator = problem.operator.select(tested)
-    return collector.close(certify(operator, claim.select(work, tested), _CERTIFYING_WIDTH, chance))
+    operator, width = problem.operator.select(tested), _efficient_width(problem) // 2
+    return collector.close(certify(operator, claim.select(work, tested), width, chance))
 
 
 def _spare_pairs(work: Workspace, findings: Findings) -> tuple[Array, Host]:

@@ -5,10 +5,12 @@ Only the basis of the short side is stored and reorthogonalised.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._batching import take
 from .._contract import Array, Host
 from .._operators import Operator
-from .._orthogonalise import orthonormalise, project_out, repair
+from .._orthogonalise import mend, orthonormalise, project_out
 from .locking import descending_eigenpairs
 
 _FIRST_CAPACITY_IN_BLOCKS = 8
@@ -70,19 +72,27 @@ class BlockLanczos:
         squares, mix = descending_eigenpairs(work, self._projected[:, :size, :size])
         residuals = work.backend.squared_norms(mix[:, :, size - self.width :] @ self._leftover)
         weights = work.backend.squared_norms(mix[:, :, : self.width])
-        fetched = work.read(squares, residuals, weights, self._flags)
-        self._is_sound = bool(fetched[3].all())
+        fetched = work.read(squares, residuals, weights, self._losses)
+        self._loss = float(fetched[3].max())
         return RitzPairs(fetched[0], fetched[1] ** 0.5, fetched[2] / self.width, mix)
 
-    def vectors(self, pairs: RitzPairs, count: int) -> Array:
-        krylov = self._basis[:, self._first : self._first + self.dimension, :]
-        return pairs.mix[:, : min(count, self.dimension), :] @ krylov
+    def vectors(self, pairs: RitzPairs, count: int, refine: Host | None = None) -> Array:
+        """Return the leading Ritz vectors.
+
+        Those flagged in ``refine`` get a power step for free, as v RᴴR = λv + residual.
+        """
+        mix = pairs.mix[:, : min(count, self.dimension), :]
+        vectors = mix @ self._basis[:, self._first : self._first + self.dimension, :]
+        if refine is None:
+            return vectors
+        factors = self._work.upload(np.where(refine, 1 / pairs.squares, 0)[:, :count])
+        return vectors + (factors[:, :, None] * mix[:, :, -self.width :]) @ self._leftover
 
     def restart(self, pairs: RitzPairs, count: int) -> None:
         """Shrink the basis to the leading Ritz vectors, which bounds its memory and its checks."""
         work = self._work
-        # A repair must still see the whole of the old basis.
-        self._queued = self._sound_block()
+        # Mending the queued block takes the whole of the old basis.
+        self._sound_block()
         self._basis[:, self._first : self._first + count, :] = self.vectors(pairs, count)
         self._projected[...] = 0
         squares = work.upload(pairs.squares[:, :count])
@@ -97,17 +107,16 @@ class BlockLanczos:
 
     def _queue(self, leftover: Array) -> None:
         self._leftover = leftover
-        self._queued, self._flags = orthonormalise(self._work, leftover, self._in_use())
-        # Left unread for now: a stopping check reads the flags along with its own numbers.
-        self._is_sound: bool | None = None
+        self._queued, self._losses = orthonormalise(self._work, leftover, self._in_use())
+        # Left unread for now: a stopping check reads the losses along with its own numbers.
+        self._loss: float | None = None
 
     def _sound_block(self) -> Array:
-        if self._is_sound is None:
-            self._is_sound = bool(self._work.read(self._flags)[0].all())
-        if self._is_sound:
-            return self._queued
-        self._is_sound = True
-        return repair(self._work, self._queued, self._in_use())
+        if self._loss is None:
+            self._loss = float(self._work.read(self._losses)[0].max())
+        self._queued = mend(self._work, self._queued, self._in_use(), self._loss)
+        self._loss = 0.0
+        return self._queued
 
     def _in_use(self) -> Array:
         return self._basis[:, : self._first + self.dimension, :]

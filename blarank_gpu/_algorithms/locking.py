@@ -52,6 +52,8 @@ class Assessment(PerMember):
     least_edge: Host
     """θ, or a cautious estimate of it."""
     ceiling: Host
+    by_count: Host
+    """Whether θ follows from a count, and so rises if a later round finds more."""
     resolved: Host
     """Whether this round can see the cut, so that no other is needed."""
 
@@ -79,7 +81,16 @@ def assess(problem: Problem, locked: Locked, squares: Host) -> Assessment:
     lockable = np.minimum(wanted, np.count_nonzero(values >= resolution[:, None], axis=1))
     resolved = (lockable == wanted) & (value_at(squares, wanted) + uncertainty <= cut.ceiling**2)
     return Assessment(
-        squares, norm, wanted, lockable, noise, uncertainty, least_edge, cut.ceiling, resolved
+        squares=squares,
+        norm=norm,
+        wanted=wanted,
+        lockable=lockable,
+        noise=noise,
+        uncertainty=uncertainty,
+        least_edge=least_edge,
+        ceiling=cut.ceiling,
+        by_count=cut.capped | (not problem.rule.is_threshold),
+        resolved=resolved,
     )
 
 
@@ -144,7 +155,7 @@ def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
     image = problem.operator.times_adjoint(basis)
     # The rows of the image are nearly orthogonal, so one Cholesky-QR pass factors it.
     gram, norms = unit_diagonal_gram(work, image)
-    lower, inverse = cholesky_factors(work, gram)
+    lower, inverse, _ = cholesky_factors(work, gram)
     lengths = work.xp.sqrt(work.backend.squared_norms(image))
     rotation, values, mix = work.backend.svd(lengths[:, :, None] * lower)
     host_values, sound = work.read(values, is_near_identity(work, gram))

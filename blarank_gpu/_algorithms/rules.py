@@ -27,10 +27,6 @@ class Cut(PerMember):
     raised: Host
     """Whether `level` is the rounding floor."""
 
-    @property
-    def by_count(self) -> Host:
-        return self.edge > self.level
-
 
 @dataclass(frozen=True)
 class Rule(PerMember):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._batching import Collector, PerMember, worth_dropping
+from .._batching import Collector, PerMember
 from .._contract import Array, Host
 from . import costs
 from .lanczos import BlockLanczos
@@ -57,13 +57,17 @@ def search(problem: Problem, locked: Locked, start: Array, budget: float) -> tup
         done = pending == 0
         most = int(verdict.wanted.max())
         # A basis needs about this size to converge on so many values.
-        to_come = costs.lanczos(problem.operator, width, int(2.5 * most) + 4 * width) - spent
+        to_come = costs.lanczos(problem.operator, width, int(2.5 * most) + 2 * width) - spent
         gives_up = not lanczos.has_room or max(spent, to_come) > budget
         is_over = gives_up or steps >= MOST_STEPS
-        if is_over or worth_dropping(done):
+        if is_over or collector.worth_retiring(done):
             is_wanted = np.arange(lanczos.dimension) < verdict.wanted[:, None]
+            is_locked = np.arange(lanczos.dimension) < verdict.lockable[:, None]
+            is_refined = is_locked & _is_refinable(verdict.squares, pairs.residuals)
             findings = Findings(
-                vectors=lanczos.vectors(pairs, int(verdict.lockable.max()) + 2 * width),
+                vectors=lanczos.vectors(
+                    pairs, int(verdict.lockable.max()) + 2 * width, refine=is_refined
+                ),
                 verdict=verdict,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
@@ -82,20 +86,31 @@ def search(problem: Problem, locked: Locked, start: Array, budget: float) -> tup
         next_check = steps + max(1, round(math.sqrt(2 * steps_left * check_cost / step_cost)))
 
 
+def _is_refinable(squares: Host, residuals: Host) -> Host:
+    """Flag the Ritz vectors that stay nearly orthonormal under a power step."""
+    return residuals < 0.1 * squares
+
+
 def _pending(problem: Problem, verdict: Assessment, residuals: Host) -> Host:
     """Count the Ritz pairs that each member still waits for."""
     squares, lockable = verdict.squares, verdict.lockable
     dimension = squares.shape[1]
     following = verdict.next_square
 
-    # A Ritz value is off by about residual²/gap, and as much of it stays in the remainder.
-    # The gap ends at θ, as the Krylov space may have missed a value just under it.
-    below = np.maximum(following, verdict.least_edge**2)
-    gaps = np.maximum(squares - below[:, None], _CLUSTER_GAP * squares)
-    allowance = 0.5 * problem.tol * np.minimum(verdict.least_edge, verdict.norm) ** 2
-    converged = residuals <= np.maximum(
-        np.sqrt(gaps * allowance[:, None]), 2 * verdict.noise[:, None]
-    )
+    def errors(top_of_rest: Host) -> Host:
+        """A Ritz value is off by about residual²/gap, less what the power step damps."""
+        rest = top_of_rest[:, None]
+        gaps = np.maximum(squares - rest, _CLUSTER_GAP * squares)
+        damping = np.where(_is_refinable(squares, residuals), np.minimum(rest / squares, 1), 1)
+        return (damping * residuals) ** 2 / gaps
+
+    # The error stays in the remainder too, so it must be small beside θ². The certificate checks
+    # that, but not the values: for them, allow for a missed value as high as θ may come.
+    edge_square = np.minimum(verdict.least_edge, verdict.norm) ** 2
+    missed = np.where(verdict.by_count, squares[:, 0], np.maximum(following, edge_square))
+    converged = errors(following) <= 0.5 * problem.tol * edge_square[:, None]
+    converged &= errors(missed) <= 0.5 * problem.tol * squares
+    converged |= residuals <= 2 * verdict.noise[:, None]
     # `rtol` needs the largest value even when it is not kept.
     needed = np.maximum(lockable, problem.rule.rtol > 0)
     unconverged = np.count_nonzero(~converged & (np.arange(dimension) < needed[:, None]), axis=1)
