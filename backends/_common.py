@@ -35,7 +35,8 @@ def canonical_csr(matrix: Any) -> Csr:
     if matrix.ndim != 2:
         raise ValueError(f"a sparse A must be two-dimensional, got shape {matrix.shape}")
     # Converting first keeps duplicate entries of a narrow integer type from overflowing.
-    csr = matrix.astype(working_dtype(matrix.dtype), copy=False).tocsr()
+    dtype = working_dtype(matrix.dtype)
+    csr = (matrix if matrix.dtype == dtype else matrix.astype(dtype)).tocsr()
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
@@ -49,7 +50,17 @@ def operator_products(operator: Any, xp: Any) -> Products:
     dtype = working_dtype(np.dtype(declared or operator.matvec(xp.zeros(n)).dtype))
 
     def run(product: Callable[[Array], Array], block: Array, height: int) -> Array:
-        image = xp.asarray(product(xp.array(block, order="C")))
+        try:
+            image = xp.asarray(product(xp.array(block, order="C")))
+        except (NotImplementedError, TypeError) as error:
+            # A missing rmatvec can surface as a call of None.
+            if isinstance(error, TypeError) and "'NoneType' object is not callable" not in str(
+                error
+            ):
+                raise
+            raise ValueError(
+                "the operator has no adjoint: a LinearOperator needs both matvec and rmatvec"
+            ) from error
         if image.shape != (height, block.shape[1]):
             raise ValueError(
                 f"the operator has shape {(m, n)} but turned a block of shape {block.shape}"
@@ -61,15 +72,9 @@ def operator_products(operator: Any, xp: Any) -> Products:
             raise ValueError("the operator returned non-finite values (NaN or infinity)")
         return image.astype(dtype)
 
-    def apply_transpose(block: Array) -> Array:
-        try:
-            return run(operator.rmatmat, block.conj(), n).conj()
-        except (NotImplementedError, TypeError) as error:
-            # A missing rmatvec surfaces as a call of None.
-            if isinstance(error, TypeError) and "NoneType" not in str(error):
-                raise
-            raise ValueError(
-                "the operator has no adjoint: give the LinearOperator an rmatvec or rmatmat"
-            ) from error
-
-    return Products(lambda block: run(operator.matmat, block, m), apply_transpose, (m, n), dtype)
+    return Products(
+        apply=lambda block: run(operator.matmat, block, m),
+        apply_transpose=lambda block: run(operator.rmatmat, block.conj(), n).conj(),
+        shape=(m, n),
+        dtype=dtype,
+    )

@@ -94,6 +94,10 @@ def _from_objects(array: Host) -> Host:
     return array.astype(np.complex128 if is_complex else np.float64)
 
 
+def of(value: Any) -> Backend:
+    return NumpyBackend()
+
+
 def on_cpu() -> Backend:
     return NumpyBackend()
 

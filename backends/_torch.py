@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -34,8 +34,12 @@ class TorchBackend(Backend):
         self.device = device
         self.cuda_index = device.index if device.type == "cuda" else None
 
-    def activate(self) -> AbstractContextManager[object]:
-        return full_precision(self.device)
+    @contextmanager
+    def activate(self) -> Iterator[None]:
+        # Operations find their own device, but DLPack exports only from the current one.
+        current = nullcontext() if self.cuda_index is None else torch.cuda.device(self.device)
+        with current, full_precision(self.device):
+            yield
 
     def adopt(self, matrix: Any) -> Matrix:
         if matrix.is_meta or matrix.is_quantized or matrix.is_nested:
@@ -104,14 +108,12 @@ class TorchBackend(Backend):
             transpose = csr.mT.to_sparse_csr()
         return Products(csr.matmul, transpose.matmul, matrix.shape, csr.dtype)
 
-    def chunk_bytes(self) -> int:
-        if self.device.type == "cpu":
-            return super().chunk_bytes()
+    def free_bytes(self) -> int | None:
         if self.cuda_index is None:
-            return 2**30
+            return None
         free, _ = torch.cuda.mem_get_info(self.device)
         cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
-        return self.share_of_free_memory(free + cached)
+        return free + cached
 
     def squared_norms(self, rows: Array) -> Array:
         return torch.linalg.vector_norm(rows, dim=-1).square()
@@ -136,11 +138,11 @@ def _working_dtype(dtype: torch.dtype) -> torch.dtype:
 def _canonical_csr(tensor: torch.Tensor) -> Csr:
     if tensor.ndim != 2 or tensor.dense_dim() != 0:
         raise ValueError(
-            f"a sparse A must have two sparse dimensions and no other, got shape {tuple(tensor.shape)}"
+            f"a sparse A must have just two sparse dimensions, got shape {tuple(tensor.shape)}"
         )
     if tensor.layout != torch.sparse_csr:
         with _quiet_sparse():
-            tensor = tensor.to_sparse_coo().coalesce().to_sparse_csr()
+            tensor = tensor.to_sparse(layout=torch.sparse_coo).coalesce().to_sparse_csr()
     shape = (tensor.shape[0], tensor.shape[1])
     return Csr(tensor.values(), tensor.col_indices(), tensor.crow_indices(), shape)
 

@@ -9,7 +9,7 @@ import torch
 
 
 class _FullPrecision:
-    """The settings belong to the process, so the first thread in sets them and the last restores."""
+    """The settings are global, so the first thread in sets them and the last one restores."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

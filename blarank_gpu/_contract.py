@@ -110,14 +110,9 @@ class Backend(ABC):
         """Whether the caller may expect gradients to flow back into ``matrix``."""
         return False
 
-    def chunk_bytes(self) -> int:
-        """How much of a batch to work on at once."""
-        return 2**26
-
-    @staticmethod
-    def share_of_free_memory(free_bytes: int) -> int:
-        """The chunk that a GPU can take: at full rank, the work needs a dozen times its size."""
-        return free_bytes // 16
+    def free_bytes(self) -> int | None:
+        """The memory left on a GPU; None elsewhere."""
+        return None
 
     def product(self, rows: Array, matrix: Array) -> Array:
         """Return ``rows @ matrix`` for a large ``matrix`` that may be a transposed view."""

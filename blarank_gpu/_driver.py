@@ -1,5 +1,7 @@
 """From checked arguments to a result: pose the problem, run a method chunk by chunk, report."""
 
+import math
+
 import numpy as np
 
 from ._algorithms.deflation import auto, deflation
@@ -22,6 +24,10 @@ from ._workspace import Workspace
 _PAPER_METHODS = ("blarank", "sblarank")
 # Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
 _FAR_ABOVE = 2.0**24
+# On a CPU, batching pays up to about this size; larger matrices run one after another.
+_CHUNK_BYTES = 2**26
+# At full rank, the work on a chunk takes up to this many times its own memory.
+_WORKING_COPIES = 16
 
 
 def decompose(source: Input, options: Options, seed: int) -> LowRank:
@@ -40,13 +46,21 @@ def decompose(source: Input, options: Options, seed: int) -> LowRank:
         guess = _guess(source, options.warm_start, work, flip)
 
         parts = []
-        per_chunk = max(1, source.backend.chunk_bytes() // (m * n * work.itemsize))
-        for members in np.array_split(np.arange(size), -(-size // per_chunk)):
+        for members in _chunks(work, size, m * n * work.itemsize):
             chunk_guess = None if guess is None else take(work, guess, members)
             parts.append(_solve(problem.select(work, members), options, chunk_guess))
         solution = concatenate(work, parts)
         reporter("done", solution.triplets.count)
         return package(source, options, work, solution, flip, scaled.exponents, passes.totals)
+
+
+def _chunks(work: Workspace, size: int, member_bytes: int) -> list[Host]:
+    """Cut a batch into even runs of members that fit memory."""
+    limit = _CHUNK_BYTES
+    if size > 1 and size * member_bytes > limit:
+        free = work.backend.free_bytes()
+        limit = limit if free is None else free // _WORKING_COPIES
+    return np.array_split(np.arange(size), math.ceil(size / max(1, limit // member_bytes)))
 
 
 class _Reporter:

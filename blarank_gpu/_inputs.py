@@ -30,7 +30,8 @@ class Input:
         return self._unflatten(self.home.from_host(stack))
 
     def _unflatten(self, stack: Array) -> Array:
-        return self.home.xp.reshape(stack, (*self.batch_shape, *stack.shape[1:]))
+        with self.home.activate():
+            return self.home.xp.reshape(stack, (*self.batch_shape, *stack.shape[1:]))
 
 
 def take_in(value: Any, device: Any, library: str | None) -> Input:

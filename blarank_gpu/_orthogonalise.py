@@ -37,19 +37,22 @@ def unit_diagonal_gram(work: Workspace, block: Array) -> tuple[Array, Array]:
     xp = work.xp
     gram = work.inner(block, block)
     squares = work.real(xp.linalg.diagonal(gram))
-    # Below this the products in `gram` have underflowed.
-    vanished = xp.astype(
-        squares < xp.finfo(work.real_dtype).smallest_normal / work.eps, squares.dtype
-    )
+    vanished = xp.astype(squares < work.tiny, squares.dtype)
     norms = xp.sqrt(squares + vanished)
     gram = gram / norms[:, :, None] / norms[:, None, :]
     return gram + vanished[:, :, None] * work.eye(block.shape[1]), norms
 
 
-def tidy(work: Workspace, block: Array) -> Array:
-    """Make nearly orthonormal rows orthonormal, in order. Zero rows stay zero."""
+def tidy(work: Workspace, block: Array) -> tuple[Array, Array]:
+    """Make nearly orthonormal rows orthonormal, and flag where they were. Zero rows stay zero."""
     gram, norms = unit_diagonal_gram(work, block)
-    return (cholesky_factors(work, gram)[1] / norms[:, None, :]) @ block
+    _, inverse, usable = cholesky_factors(work, gram)
+    return (inverse / norms[:, None, :]) @ block, usable & is_near_identity(work, gram)
+
+
+def householder(work: Workspace, block: Array) -> Array:
+    """Orthonormalise any rows, in order, turning zero ones into new directions. GPUs loop here."""
+    return work.xp.linalg.qr(block.mT)[0].mT
 
 
 def orthonormalise(work: Workspace, block: Array, basis: Array) -> tuple[Array, Array]:
@@ -77,7 +80,7 @@ def mend(work: Workspace, block: Array, basis: Array, loss: float) -> Array:
         block = block + work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
         for _ in range(_REPAIR_PASSES):
             block = _whiten(work, project_out(work, block, basis))
-    return tidy(work, project_out(work, block, basis))
+    return tidy(work, project_out(work, block, basis))[0]
 
 
 def _whiten(work: Workspace, block: Array) -> Array:

@@ -8,6 +8,7 @@ from ._algorithms.problem import Solution, Triplets
 from ._arguments import Options
 from ._contract import Array, Host
 from ._inputs import Input
+from ._orthogonalise import householder
 from ._reporting import name_members, warn
 from ._result import LowRank
 from ._workspace import Workspace
@@ -33,7 +34,7 @@ def package(
 
     values = np.ldexp(triplets.values, -exponents[:, None]).astype(work.host_dtype)
     if not np.isfinite(values).all():
-        where = name_members(~np.isfinite(values).all(axis=1), source.batch_shape)
+        where = name_members(np.isinf(values[:, 0]), source.batch_shape)
         raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
     threshold = np.ldexp(
         cut.level if options.rule in ("threshold", "rtol") else cut.edge, -exponents
@@ -102,8 +103,7 @@ def _completed(work: Workspace, triplets: Triplets, rank: int) -> Triplets:
 
     def complete(rows: Array) -> Array:
         rows = xp.concat([rows, work.zeros(rows.shape[0], missing, rows.shape[2])], axis=1)
-        # Householder QR turns zero columns into orthonormal ones.
-        return rows + is_added * xp.linalg.qr(rows.mT)[0].mT
+        return rows + is_added * householder(work, rows)
 
     values = np.pad(triplets.values, ((0, 0), (0, missing)))
     count = np.full_like(triplets.count, rank)
@@ -118,7 +118,7 @@ def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, 
     position = xp.argmax(xp.reshape(xp.abs(right), (-1, right.shape[2])), axis=1)
     largest = xp.take_along_axis(right, xp.reshape(position, (*right.shape[:2], 1)), axis=2)
     # A row of padding has no sign, and stays zero.
-    turn = work.conj(xp.sign(largest))
+    turn = work.conj(largest) / (xp.abs(largest) + work.tiny)
     return left * turn, right * turn
 
 

@@ -58,17 +58,15 @@ def devices() -> list[DeviceStatus]:
 def backend_of(value: Any) -> Backend:
     """Return the backend where ``value`` lives. A library the caller has not imported stays out."""
     libraries = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
-    backend: Backend
     if "torch" in libraries and isinstance(value, sys.modules["torch"].Tensor):
-        backend = _module("torch").of(value)
+        name = "torch"
     elif libraries & {"cupy", "cupyx"}:
-        backend = _module("cupy").of(value)
+        name = "cupy"
     elif "dask" in libraries and is_dask_array(value):
         raise TypeError("Dask arrays are not supported: call .compute() if the matrix fits memory")
-    elif _is_portable(value):
-        backend = _module("portable").of(value)
     else:
-        backend = _module("numpy").on_cpu()
+        name = "portable" if _is_portable(value) else "numpy"
+    backend: Backend = _module(name).of(value)
     return backend
 
 

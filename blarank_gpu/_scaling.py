@@ -59,8 +59,7 @@ def _frobenius_norms(
     """Return the norms as mantissas and exponents, since they may lie outside the dtype's range."""
     (squares,) = work.read(work.backend.squared_frobenius(stack))
     shifts = np.zeros(len(squares), dtype=np.int64)
-    least_trusted = float(np.finfo(work.host_dtype).smallest_normal) ** 0.5
-    doubtful = ~(np.isfinite(squares) & (squares > least_trusted))
+    doubtful = ~(np.isfinite(squares) & (squares > work.tiny**0.5))
     if doubtful.any():
         largest = _largest_entries(_uncounted(work, stack, shifts))
         if not np.isfinite(largest).all():
@@ -97,7 +96,7 @@ def _probe(operator: Operator) -> Array:
         for block in (backward, forward, left, right)
     )
     size = max(np.abs(backward_host).max(), np.abs(forward_host).max())
-    if size > np.finfo(work.host_dtype).smallest_normal / work.eps:
+    if size > work.tiny:
         one_way = (backward_host / size) @ right_host.conj().T
         other_way = left_host @ (forward_host / size).conj().T
         mismatch = np.linalg.norm(one_way - other_way) / np.linalg.norm([one_way, other_way])

@@ -18,9 +18,11 @@ class Workspace:
         self.is_complex = dtype in (xp.complex64, xp.complex128)
         self.is_single = dtype in (xp.float32, xp.complex64)
         self.real_dtype = xp.float32 if self.is_single else xp.float64
-        self.host_dtype = np.dtype(np.float32 if self.is_single else np.float64)
+        self.host_dtype: DType = np.dtype(np.float32 if self.is_single else np.float64)
         self.itemsize = self.host_dtype.itemsize * (2 if self.is_complex else 1)
         self.eps = float(np.finfo(self.host_dtype).eps)
+        self.tiny = float(np.finfo(self.host_dtype).smallest_normal) / self.eps
+        """Below this, underflow costs precision."""
         self._seed = seed
 
     @cached_property

@@ -130,7 +130,8 @@ class _Evidence(PerMember):
 
     def at(self, point: Host) -> tuple[Host, Host]:
         """Tell whether N < ``point`` is proved, and whether it is disproved."""
-        previous, current, total, beta = 0.0, np.ones_like(point), np.ones_like(point), 0.0
+        previous = beta = np.zeros_like(point)
+        current = total = np.ones_like(point)
         proved, positive = np.zeros(len(point), dtype=bool), np.ones(len(point), dtype=bool)
         with np.errstate(over="ignore", invalid="ignore"):
             for alpha, next_beta in zip(self.alphas.T, self.betas.T, strict=True):

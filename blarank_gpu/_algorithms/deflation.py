@@ -95,7 +95,7 @@ def _first_block(problem: Problem, guess: Array | None, width: int) -> Array:
 
 
 def _fill(work: Workspace, rows: Array, width: int) -> Array:
-    """Make a block of this width from ``rows``, mixing them if too many, adding noise if too few."""
+    """Make a block of this width from ``rows``: mix them if too many, add noise if too few."""
     size, given, length = rows.shape
     if given > width:
         return work.gaussian(size, width, given) @ rows

@@ -30,6 +30,14 @@ class RitzPairs:
 class BlockLanczos:
     """The rows of `_basis` are V and then the Krylov vectors Q; `_projected` is Q RᴴR Qᴴ."""
 
+    _leftover: Array
+    """The part of the last image that lies outside the basis."""
+    _queued: Array
+    """That part, orthonormalised: the next block."""
+    _losses: Array
+    _loss: float | None
+    """The next block's worst loss of orthogonality, once `_losses` has been read."""
+
     def __init__(self, operator: Operator, deflated: Array, start: Array) -> None:
         work = operator.work
         self._operator, self._work = operator, work
@@ -109,7 +117,7 @@ class BlockLanczos:
         self._leftover = leftover
         self._queued, self._losses = orthonormalise(self._work, leftover, self._in_use())
         # Left unread for now: a stopping check reads the losses along with its own numbers.
-        self._loss: float | None = None
+        self._loss = None
 
     def _sound_block(self) -> Array:
         if self._loss is None:

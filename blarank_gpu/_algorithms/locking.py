@@ -10,7 +10,13 @@ import numpy as np
 
 from .._batching import PerMember
 from .._contract import Array, Host
-from .._orthogonalise import cholesky_factors, is_near_identity, tidy, unit_diagonal_gram
+from .._orthogonalise import (
+    cholesky_factors,
+    householder,
+    is_near_identity,
+    tidy,
+    unit_diagonal_gram,
+)
 from .._workspace import Workspace
 from .problem import Problem, Triplets
 from .rules import Cut, value_at
@@ -116,7 +122,7 @@ def lock(
     triplets = old
     if verdict.lockable.any():
         basis = _append_rows(work, old.right, old.count, vectors, verdict.lockable)
-        triplets = _triplets_on(problem, tidy(work, basis), old.count + verdict.lockable)
+        triplets = _triplets_on(problem, basis, old.count + verdict.lockable)
 
     values = np.concatenate([triplets.values, np.sqrt(verdict.next_square)[:, None]], axis=1)
     values = -np.sort(-values, axis=1)
@@ -147,18 +153,23 @@ def _append_rows(work: Workspace, rows: Array, count: Host, extra: Array, added:
 
 
 def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
-    """Return the SVD of A VᴴV for the orthonormal rows V of ``basis``.
+    """Return the SVD of A VᴴV for V, the nearly orthonormal ``basis`` made exactly so.
 
     It comes from A itself, not its square, so each value is at most the true one.
     """
     work = problem.work
+    basis, was_sound = tidy(work, basis)
     image = problem.operator.times_adjoint(basis)
     # The rows of the image are nearly orthogonal, so one Cholesky-QR pass factors it.
     gram, norms = unit_diagonal_gram(work, image)
-    lower, inverse, _ = cholesky_factors(work, gram)
+    lower, inverse, usable = cholesky_factors(work, gram)
     lengths = work.xp.sqrt(work.backend.squared_norms(image))
     rotation, values, mix = work.backend.svd(lengths[:, :, None] * lower)
-    host_values, sound = work.read(values, is_near_identity(work, gram))
+    is_sound = was_sound & usable & is_near_identity(work, gram)
+    host_values, sound_basis, sound = work.read(values, was_sound, is_sound)
+    if not sound_basis.all():
+        basis = work.leading_rows(householder(work, basis), count)
+        image = problem.operator.times_adjoint(basis)
     if sound.all():
         left = (mix @ (inverse / norms[:, None, :])) @ image
     else:

@@ -6,14 +6,13 @@ import numpy as np
 
 from .._batching import Collector, take
 from .._contract import Array, Host
+from .._orthogonalise import householder as orth
 from .._orthogonalise import project_out
-from .._workspace import Workspace
 from .deflation import auto
 from .problem import Problem, Solution, Triplets
 from .rules import Cut
 
-DEFAULT_BLOCK_SIZE = 10
-DEFAULT_POWER_ITERATIONS = 2
+_DEFAULT_BLOCK_SIZE = 10
 
 
 def blarank(problem: Problem, power_iterations: int, stabilised: bool) -> Solution:
@@ -24,12 +23,16 @@ def blarank(problem: Problem, power_iterations: int, stabilised: bool) -> Soluti
     basis, estimates = work.zeros(size, 0, m), np.zeros((size, 0))
     while True:
         operator, found = problem.operator, basis.shape[1]
-        width = min(problem.block_size or DEFAULT_BLOCK_SIZE, min(m, n) - found)
-        block = _orth(work, operator.times_adjoint(work.gaussian(problem.size, width, n)))  # step 3
+        width = min(problem.block_size or _DEFAULT_BLOCK_SIZE, min(m, n) - found)
+        block = orth(work, operator.times_adjoint(work.gaussian(problem.size, width, n)))  # step 3
         for _ in range(power_iterations):  # steps 4 to 8
-            right = _orth(work, operator.times(project_out(work, block, basis)))
-            block = _orth(work, operator.times_adjoint(right))
-        block = _orth(work, project_out(work, block, basis))  # step 9
+            block = project_out(work, block, basis)
+            if stabilised:
+                # Nothing in exact arithmetic. Without it, rounding errors grow with every step.
+                block = project_out(work, block, basis)
+            right = orth(work, operator.times(block))
+            block = orth(work, operator.times_adjoint(right))
+        block = orth(work, project_out(work, block, basis))  # step 9
         if stabilised:
             block = project_out(work, block, basis)
 
@@ -42,7 +45,7 @@ def blarank(problem: Problem, power_iterations: int, stabilised: bool) -> Soluti
         problem.report("search", cut.count)
 
         # Step 15. QR works from the first row on, so the cut can wait until after it.
-        basis = work.xp.concat([basis, _orth(work, project_out(work, block, basis))], axis=1)
+        basis = work.xp.concat([basis, orth(work, project_out(work, block, basis))], axis=1)
         done = (cut.count < found + width) | (found + width == min(m, n))
         if not done.any():
             continue
@@ -56,10 +59,6 @@ def blarank(problem: Problem, power_iterations: int, stabilised: bool) -> Soluti
             return collector.close()
         problem, basis = problem.select(work, rest), take(work, basis, rest)
         estimates, norm = estimates[rest], norm[rest]
-
-
-def _orth(work: Workspace, rows: Array) -> Array:
-    return work.xp.linalg.qr(rows.mT)[0].mT
 
 
 def _approximation(problem: Problem, basis: Array, cut: Cut, norm: Host) -> Solution:

@@ -81,5 +81,7 @@ class Problem(PerMember):
 
     def cut(self, values: Host, norm: Host, setbacks: Host | int = 0) -> Cut:
         """Apply the rule. Each setback blamed on rounding gives the ceiling more room."""
+        if not np.isfinite(values).all():
+            raise ArithmeticError("a factorisation in the array library returned non-finite values")
         floor = self.floor(norm)
         return self.rule.cut(values, norm, floor, slack=floor * 4.0 ** (setbacks - 1))

@@ -43,7 +43,7 @@ class Rule(PerMember):
     eps: float
 
     def cut(self, values: Host, norm: Host, floor: Host, slack: Host) -> Cut:
-        """Cut descending ``values``, given ‖A‖₂, the rounding floor and the ceiling's least room."""
+        """Cut descending ``values``, given ‖A‖₂, the rounding floor and the least headroom."""
         asked = np.maximum(self.threshold, self.rtol * norm)
         level = np.maximum(asked, floor)
         # A value that equals θ up to rounding does not exceed it.

@@ -88,7 +88,8 @@ def search(problem: Problem, locked: Locked, start: Array, budget: float) -> tup
 
 def _is_refinable(squares: Host, residuals: Host) -> Host:
     """Flag the Ritz vectors that stay nearly orthonormal under a power step."""
-    return residuals < 0.1 * squares
+    refinable: Host = residuals < 0.1 * squares
+    return refinable
 
 
 def _pending(problem: Problem, verdict: Assessment, residuals: Host) -> Host:

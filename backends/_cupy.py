@@ -1,0 +1,160 @@
+"""CuPy arrays, sparse matrices and linear operators.
+
+Every product here is a stacked one, which CuPy never lowers to TF32.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cupy
+import cupyx
+from array_api_compat import cupy as xp
+
+from blarank_gpu._contract import (
+    Array,
+    Backend,
+    Csr,
+    Host,
+    Matrix,
+    Products,
+    Sampler,
+    UnavailableError,
+)
+
+from ._common import canonical_csr, operator_products, ready_for_blas
+
+# Earlier releases have neither `.mT` nor a stacked triangular solve.
+_OLDEST_MAJOR_VERSION = 14
+_SEED_LIMIT = 2**31 - 1
+
+
+class CupyBackend(Backend):
+    name = "cupy"
+    xp = xp
+
+    def __init__(self, device: Any) -> None:
+        _check_version()
+        self.device = device
+        self.cuda_index = device.id
+
+    @contextmanager
+    def activate(self) -> Iterator[None]:
+        # CuPy works on the current device, not the array's. In "raise" mode it would also wait
+        # for every factorisation, and reject a whole stack for one member.
+        with self.device, cupyx.errstate(linalg="ignore"):
+            yield
+
+    def adopt(self, matrix: Any) -> Matrix:
+        with self.device:
+            if isinstance(matrix, cupy.ndarray):
+                return ready_for_blas(matrix)
+            if hasattr(matrix, "tocsr"):
+                return canonical_csr(matrix)
+            if hasattr(matrix, "matvec"):
+                return operator_products(matrix, cupy)
+        raise TypeError(f"A must be a matrix, got {type(matrix).__name__}")
+
+    def to_host(self, array: Array) -> Host:
+        with self.device:
+            host: Host = array.get()
+        return host
+
+    def from_host(self, array: Host) -> Array:
+        with self.device:
+            return cupy.asarray(array)
+
+    def receive(self, array: Array, source: Backend) -> Array:
+        if source.cuda_index is None:
+            return super().receive(array, source)
+        if source.name != self.name:
+            with source.activate(), cupy.cuda.Device(source.cuda_index):
+                array = cupy.from_dlpack(array)
+        with self.device:
+            return cupy.asarray(array)
+
+    def seed_from(self, rng: Any) -> int:
+        with self.device:
+            if isinstance(rng, cupy.random.Generator):
+                return int(rng.integers(_SEED_LIMIT))
+            if isinstance(rng, cupy.random.RandomState):
+                return int(rng.randint(_SEED_LIMIT))
+        return super().seed_from(rng)
+
+    def sampler(self, seed: int) -> Sampler:
+        with self.device:
+            generator = cupy.random.default_rng(seed)
+        return lambda shape, dtype: generator.standard_normal(shape, dtype=dtype)
+
+    def cholesky(self, gram: Array) -> tuple[Array, Array]:
+        # Here and below, the batched kernels are made for small matrices, so one goes alone.
+        lower = cupy.linalg.cholesky(gram if len(gram) > 1 else gram[0]).reshape(gram.shape)
+        # CuPy discards the status, so test the factor itself. NaN fails the comparison.
+        defect = self.squared_frobenius(lower @ lower.conj().mT - gram)
+        tolerance = 8 * (gram.shape[1] + 8) * float(xp.finfo(gram.dtype).eps)
+        return lower, defect <= tolerance**2 * self.squared_frobenius(gram)
+
+    def invert_lower(self, lower: Array) -> Array:
+        # This import loads cuBLAS, and fails without it.
+        from cupyx.scipy.linalg import solve_triangular
+
+        triangle = lower if len(lower) > 1 else lower[0]
+        # The solver does not broadcast.
+        unit = cupy.broadcast_to(cupy.eye(lower.shape[1], dtype=lower.dtype), triangle.shape)
+        return solve_triangular(triangle, unit, lower=True).reshape(lower.shape)
+
+    def eigh(self, hermitian: Array) -> tuple[Array, Array]:
+        values, vectors = cupy.linalg.eigh(hermitian if len(hermitian) > 1 else hermitian[0])
+        return values.reshape(hermitian.shape[:2]), vectors.reshape(hermitian.shape)
+
+    def product(self, rows: Array, matrix: Array) -> Array:
+        # A stacked product copies any operand that is not in C order.
+        if matrix.mT.flags.c_contiguous:
+            return (matrix.mT @ rows.mT).mT
+        return rows @ matrix
+
+    def sparse_products(self, matrix: Csr) -> Products:
+        from cupyx.scipy.sparse import csr_matrix
+
+        csr = csr_matrix((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        # cuSPARSE's own transposed product is slow, and does not repeat bit for bit.
+        return Products(csr.__matmul__, csr.T.tocsr().__matmul__, matrix.shape, csr.dtype)
+
+    def free_bytes(self) -> int:
+        with self.device:
+            free, _ = cupy.cuda.runtime.memGetInfo()
+            return int(free + cupy.get_default_memory_pool().free_bytes())
+
+
+def _check_version() -> None:
+    if int(cupy.__version__.partition(".")[0]) < _OLDEST_MAJOR_VERSION:
+        raise UnavailableError(
+            f"CuPy {_OLDEST_MAJOR_VERSION} or later is needed, found {cupy.__version__}"
+        )
+
+
+def of(value: Any) -> Backend:
+    if isinstance(value, cupy.ndarray):
+        return CupyBackend(value.device)
+    # A sparse matrix's own `device` raises, and a linear operator has none.
+    return CupyBackend(value.data.device if hasattr(value, "tocsr") else cupy.cuda.Device())
+
+
+def on_cuda(index: int | None) -> Backend:
+    return CupyBackend(cupy.cuda.Device(index))
+
+
+def cuda_count() -> int:
+    _check_version()
+    try:
+        count: int = cupy.cuda.runtime.getDeviceCount()
+    except (RuntimeError, OSError, ImportError) as error:
+        raise UnavailableError(f"no CUDA driver or GPU found: {error}") from error
+    if count == 0:
+        raise UnavailableError("no GPU found")
+    return count
+
+
+def describe(index: int) -> str:
+    name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+    return f"CuPy {cupy.__version__}, {name}"
