@@ -1,0 +1,61 @@
+"""The library's promise, checked against LAPACK in double precision."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import blarank_gpu as bg
+
+# "Up to rounding", in units of eps·‖A‖₂. LAPACK's own SVD needs about half of this.
+ROUNDING = 64
+
+
+def decompose(library, A, *args, **options):
+    """Run `svd` on a host matrix through a library, and bring the result back."""
+    return library.fetch(bg.svd(library.array(A), *args, **{"rng": 0} | options))
+
+
+def member(result, index):
+    """Return one matrix's result, after checking its padding."""
+    rank = int(result.rank[index])
+    U, S, Vh = (factor[index] for factor in result)
+    assert not U[:, rank:].any()
+    assert not S[rank:].any()
+    assert not Vh[rank:].any()
+    names = ("rank", "threshold", "error_bound", "converged", "passes")
+    scalars = {name: getattr(result, name) for name in names}
+    scalars = {name: None if x is None else x[index].item() for name, x in scalars.items()}
+    return replace(result, U=U[:, :rank], S=S[:rank], Vh=Vh[:rank], **scalars)
+
+
+def assert_orthonormal(result):
+    tolerance = ROUNDING * np.finfo(result.S.dtype).eps
+    for rows in (result.U.conj().T, result.Vh):
+        rows = rows.astype(np.complex128)
+        assert np.abs(rows @ rows.conj().T - np.eye(len(rows))).max(initial=0) <= tolerance
+
+
+def assert_promise(A, result, threshold=None, *, uncentred=None):
+    """Check a result for one matrix. Without a threshold, θ is the first value left out."""
+    A = A.astype(np.result_type(A.dtype, np.float64))
+    U, S, Vh = (factor.astype(np.result_type(factor.dtype, np.float64)) for factor in result)
+    true = np.r_[np.linalg.svd(A, compute_uv=False), 0]
+    norm = true[0] if uncentred is None else np.linalg.norm(uncentred, 2)
+    rounding = ROUNDING * float(np.finfo(result.S.dtype).eps) * norm
+    rank = result.rank
+
+    assert (U.shape, S.shape, Vh.shape) == ((A.shape[0], rank), (rank,), (rank, A.shape[1]))
+    assert_orthonormal(result)
+    assert np.all(np.diff(S) <= 0)
+    assert np.all(true[:rank] + rounding >= S)
+    accuracy = 1e-6 if result.S.dtype == np.float64 else 1e-4
+    assert np.all(true[:rank] - S <= accuracy * true[:rank] + rounding)
+
+    assert np.linalg.norm(A - (U * S) @ Vh, 2) <= result.error_bound + rounding
+    if threshold is None:
+        assert result.error_bound <= 1.01 * true[rank] + rounding
+        return
+    assert result.converged
+    assert result.error_bound <= 1.01 * threshold + rounding
+    assert np.all(threshold < S)
+    assert np.sum(true > 1.001 * threshold) <= rank <= np.sum(true > 0.999 * threshold)

@@ -1,0 +1,38 @@
+import os
+
+import pytest
+import torch
+from libraries import LIBRARIES, install_cupy_stand_in, open_library
+from threadpoolctl import threadpool_limits
+
+pytest.register_assert_rewrite("checks")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-gpu", action="store_true", help="fail, not skip, the CUDA tests without a GPU"
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "on(*prefixes): use only the libraries named like this")
+    install_cupy_stand_in()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        # The workers already fill the cores.
+        threadpool_limits(1)
+        torch.set_num_threads(1)
+
+
+def pytest_generate_tests(metafunc):
+    if "library" in metafunc.fixturenames:
+        marker = metafunc.definition.get_closest_marker("on")
+        names = [name for name in LIBRARIES if marker is None or name.startswith(marker.args)]
+        metafunc.parametrize("library", names, indirect=True)
+
+
+@pytest.fixture
+def library(request):
+    """Each array library on each device, real or simulated."""
+    library = open_library(request.param, request.config.getoption("--require-gpu"))
+    with library.context():
+        yield library
