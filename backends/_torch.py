@@ -50,6 +50,10 @@ class TorchBackend(Backend):
         tensor = tensor.resolve_conj().resolve_neg()
         return tensor if tensor.ndim < 2 or tensor.mT.is_contiguous() else tensor.contiguous()
 
+    def in_dtype_of(self, array: Array, original: Any) -> Array:
+        is_inexact = original.is_floating_point() or original.is_complex()
+        return array.to(original.dtype) if is_inexact else array
+
     def is_tracked(self, matrix: Any) -> bool:
         return bool(matrix.requires_grad) and torch.is_grad_enabled()
 
@@ -114,6 +118,14 @@ class TorchBackend(Backend):
         free, _ = torch.cuda.mem_get_info(self.device)
         cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return free + cached
+
+    def product(self, rows: Array, matrix: Array) -> Array:
+        # For one float32 matrix, MKL is up to twice as fast with the block on the right.
+        if self.device.type != "cpu" or rows.dtype != torch.float32 or len(rows) > 1:
+            return rows @ matrix
+        if matrix.stride(1) == 1:
+            return (matrix.mT @ rows.mT).mT
+        return (matrix.mT @ rows.mT.contiguous()).mT if rows.shape[1] >= 16 else rows @ matrix
 
     def squared_norms(self, rows: Array) -> Array:
         return torch.linalg.vector_norm(rows, dim=-1).square()

@@ -231,7 +231,8 @@ def _run(
 def _noting_detachment(A: Any, result: LowRank) -> LowRank:
     if backend_of(A).is_tracked(A):
         warn(
-            "A requires grad, but its factors are detached; pass A.detach() to silence this",
+            "A requires grad, but its factors are detached. Use svt for a gradient, or pass"
+            " A.detach()",
             UserWarning,
         )
     return result

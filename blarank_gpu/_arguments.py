@@ -1,5 +1,6 @@
 """Checking the options of a call, before any work is done."""
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,6 +30,8 @@ class Options:
     center: bool = False
     method: str = "auto"
     tol: float | None = None
+    remainder_tol: float | None = None
+    """How much the vectors' errors may add to the squared remainder, beside θ²; else `tol`."""
     block_size: int | None = None
     power_iterations: int = 2
     warm_start: LowRank | None = None
@@ -40,12 +43,10 @@ class Options:
         check_count("max_rank", self.max_rank, least=0)
         check_count("block_size", self.block_size, least=1)
         check_count("power_iterations", self.power_iterations, least=0)
-        if not isinstance(self.method, str) or self.method not in METHODS:
-            raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
+        check_method(self.method)
+        check_tol(self.tol)
         if not isinstance(self.center, bool | np.bool_ | int):
             raise TypeError(f"center must be True or False, got {self.center!r}")
-        if self.tol is not None and not 0 < float(per_matrix("tol", self.tol, ())[0]) < 1:
-            raise ValueError(f"tol must lie between 0 and 1, got {self.tol!r}")
         if not isinstance(self.warm_start, LowRank | None):
             kind = type(self.warm_start).__name__
             raise TypeError(f"warm_start must be the result of an earlier call, got {kind}")
@@ -70,8 +71,8 @@ def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host
     return name, levels
 
 
-def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...]) -> Host:
-    """Return non-negative numbers from any backend, broadcast over the batch and flattened."""
+def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...] | None) -> Host:
+    """Return non-negative numbers from any backend, flattened over the batch if one is given."""
     backend = backend_of(value)
     problem = f"{name} must be a real number or an array of them, got {type(value).__name__}"
     try:
@@ -85,15 +86,33 @@ def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...]) -> Host:
         raise TypeError(problem)
     if not (levels >= 0).all():
         raise ValueError(f"{name} must be zero or positive, got {levels[~(levels >= 0)].flat[0]}")
-    try:
-        # One number in an array of any shape, such as a parameter of shape (1,), is a scalar.
-        spread = np.broadcast_to(levels.reshape(()) if levels.size == 1 else levels, batch_shape)
-    except ValueError:
+    levels = levels.astype(np.float64)
+    if batch_shape is None:
+        return levels
+    check_broadcast(name, levels.shape, batch_shape)
+    return np.broadcast_to(
+        levels.reshape(()) if levels.size == 1 else levels, batch_shape
+    ).flatten()
+
+
+def check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> None:
+    # One number in an array of any shape, such as a parameter of shape (1,), is a scalar.
+    aligned = zip(reversed(shape), reversed(batch_shape), strict=False)
+    fits = len(shape) <= len(batch_shape) and all(own in (1, full) for own, full in aligned)
+    if not fits and math.prod(shape) != 1:
         raise ValueError(
-            f"{name} has shape {levels.shape}, which does not broadcast to the batch shape"
-            f" {batch_shape}"
-        ) from None
-    return spread.astype(np.float64).reshape(-1)
+            f"{name} has shape {shape}, which does not broadcast to the batch shape {batch_shape}"
+        )
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
+
+
+def check_tol(tol: Any) -> None:
+    if tol is not None and not 0 < per_matrix("tol", tol, ())[0] < 1:
+        raise ValueError(f"tol must lie between 0 and 1, got {tol!r}")
 
 
 def check_count(name: str, value: Any, least: int) -> None:

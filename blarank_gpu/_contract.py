@@ -110,6 +110,12 @@ class Backend(ABC):
         """Whether the caller may expect gradients to flow back into ``matrix``."""
         return False
 
+    def in_dtype_of(self, array: Array, original: Any) -> Array:
+        """Undo the widening of half precision, if `adopt` did that to ``original``."""
+        dtype = getattr(original, "dtype", None)
+        is_half = hasattr(self.xp, "float16") and dtype == self.xp.float16
+        return self.xp.astype(array, self.xp.float16) if is_half else array
+
     def free_bytes(self) -> int | None:
         """The memory left on a GPU; None elsewhere."""
         return None

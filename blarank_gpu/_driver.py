@@ -12,18 +12,20 @@ from ._algorithms.rules import Rule
 from ._arguments import Options
 from ._batching import concatenate, take
 from ._contract import Array, Host
-from ._inputs import Input, moved
+from ._inputs import Input
 from ._operators import Centred, Operator, PassCounter
 from ._packaging import empty_result, package
-from ._registry import backend_of
 from ._reporting import Progress
 from ._result import LowRank
 from ._scaling import ScaledInput, scale
+from ._warm_start import first_guess
 from ._workspace import Workspace
 
 _PAPER_METHODS = ("blarank", "sblarank")
 # Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
 _FAR_ABOVE = 2.0**24
+# Looser vectors would leave more in the remainder than the certificate allows.
+_LOOSEST_TOL = 1e-3
 # On a CPU, batching pays up to about this size; larger matrices run one after another.
 _CHUNK_BYTES = 2**26
 # At full rank, the work on a chunk takes up to this many times its own memory.
@@ -43,7 +45,7 @@ def decompose(source: Input, options: Options, seed: int) -> LowRank:
         # The certified methods keep their basis on the short side.
         flip = m < n and options.method not in _PAPER_METHODS
         problem = _pose(scaled, options, flip, reporter)
-        guess = _guess(source, options.warm_start, work, flip)
+        guess = first_guess(source, options.warm_start, work, flip)
 
         parts = []
         for members in _chunks(work, size, m * n * work.itemsize):
@@ -102,13 +104,13 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
         is_threshold=options.rule in ("threshold", "rtol"),
         eps=work.eps,
     )
-    default_tol = 1e-4 if work.is_single else 1e-6
+    tol = (1e-4 if work.is_single else 1e-6) if options.tol is None else float(options.tol)
     return Problem(
         operator=operator.transposed() if flip else operator,
         rule=rule,
         offset=offset,
-        # Looser vectors would leave more in the remainder than the certificate allows.
-        tol=default_tol if options.tol is None else min(float(options.tol), 1e-3),
+        tol=min(tol, _LOOSEST_TOL),
+        remainder_tol=min(options.remainder_tol or tol, _LOOSEST_TOL),
         block_size=None if options.block_size is None else int(options.block_size),
         report=reporter,
     )
@@ -119,23 +121,3 @@ def _total_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> Host
         return operator.squared_norm()
     total: Host = np.maximum(scaled.entries.squared_norm() - offset**2, 0)
     return total
-
-
-def _guess(source: Input, earlier: LowRank | None, work: Workspace, flip: bool) -> Array | None:
-    """Return the short-side vectors of an earlier result, or None if they do not fit this input."""
-    if earlier is None:
-        return None
-    size, m, n = source.shape
-    rows = earlier.U.mT if flip else earlier.Vh
-    fits = tuple(rows.shape[:-2]) == source.batch_shape and rows.shape[-1] == min(m, n)
-    holder = backend_of(rows)
-    is_near = holder.name == source.home.name and holder.device == source.home.device
-    if not (fits and is_near and rows.shape[-2] > 0):
-        return None
-    xp = work.xp
-    rows = moved(holder.adopt(rows), holder, source.backend)
-    if not work.is_complex and xp.isdtype(rows.dtype, "complex floating"):
-        return None
-    rows = xp.reshape(xp.astype(rows, work.dtype), (size, *rows.shape[-2:]))
-    # No entry of a unit vector is larger, and NaN fails the test too.
-    return xp.where(xp.abs(rows) <= 2, rows, work.zeros(1))

@@ -64,6 +64,8 @@ def package(
         converged=_per_matrix(source, work, ~(cut.capped | stalled)),
         passes=_per_matrix(source, work, passes),
         method=method,
+        # A copy, as a view would keep a whole basis alive.
+        _spare=source.deliver(work.xp.astype(solution.spare, work.dtype, copy=True)),
     )
 
 

@@ -43,6 +43,8 @@ class LowRank:
     converged: Any
     passes: Any
     method: str
+    _spare: Array | None = None
+    """Short-side vectors from just under θ. Without them a warm start gains little."""
 
     def to_dense(self) -> Array:
         """Return ``U @ diag(S) @ Vh``."""

@@ -47,3 +47,8 @@ def paper_matrix(kind, seed=0):
         np.geomspace(1e-10, 1e-15, n - 20),
     ]
     return with_spectrum((2 * n, n), values, seed=seed), threshold, rank
+
+
+def exact_svt(A, tau):
+    U, S, Vh = np.linalg.svd(A.astype(np.result_type(A.dtype, np.float64)), full_matrices=False)
+    return (U * np.maximum(S - np.asarray(tau)[..., None], 0)[..., None, :]) @ Vh

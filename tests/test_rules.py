@@ -116,7 +116,10 @@ def test_a_bad_warm_start_costs_no_accuracy(library):
     good = bg.svd(library.array(A), 1.0)
     # Exact singular vectors that leave out the largest ones are the most misleading start.
     lesser = np.linalg.svd(A)[2][3:15]
-    starts = [replace(good, Vh=library.array(x)) for x in (lesser, np.nan * lesser, 0 * lesser)]
+    starts = [
+        replace(good, Vh=library.array(x), _spare=None)
+        for x in (lesser, np.nan * lesser, 0 * lesser)
+    ]
     others = (A.T[:50], np.stack([A, A]), A.astype(np.complex64), 0 * A)
     starts += [bg.svd(library.array(other), 1.0) for other in others] + [bg.svd(A, 1.0)]
     for start in starts:

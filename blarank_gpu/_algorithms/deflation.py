@@ -11,9 +11,8 @@ from .._workspace import Workspace
 from . import costs
 from .certificate import Claim, Ruling, certify
 from .direct import direct
-from .locking import Locked, lock
-from .problem import Problem, Solution
-from .rules import Cut
+from .locking import Assessment, Locked, lock
+from .problem import Problem, Solution, spare_rows
 from .search import Findings, search
 
 FAILURE_PROBABILITY = 1e-10
@@ -38,11 +37,15 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
     locked = Locked.nothing(problem)
     stalled = np.zeros(problem.size, dtype=bool)
     width = _first_width(problem)
-    start = _first_block(problem, guess, width)
+    if guess is not None and 5 * guess.shape[1] <= n:
+        # A good guess can pass the first check. A random block cannot.
+        start, first_check = _fill(work, guess, max(width, guess.shape[1])), 1
+    else:
+        start, first_check = work.gaussian(problem.size, width, n), 2
     for round_number in count(1):
         if locked.triplets.right.shape[1] + 2 * start.shape[1] > n:
             break
-        findings, spent = search(problem, locked, start, budget)
+        findings, spent = search(problem, locked, start, budget, first_check)
         budget -= spent
         if findings.abandoned.any():
             rest = _hand_over(problem, findings, collector)
@@ -56,9 +59,14 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
         problem.report("certify", cut.count)
         # These shares of the failure probability sum to one over all rounds.
         chance = FAILURE_PROBABILITY / (round_number * (round_number + 1))
-        ruling = _examine(problem, locked, cut, findings, chance)
+        spare, spare_squares = _spare_pairs(work, findings)
         floor = problem.floor(locked.norm)
-        solution = Solution(locked.triplets, cut, ruling.bound, floor, stalled, stalled & False)
+        claim = Claim(locked.triplets.right, cut.edge, cut.ceiling, floor, spare, spare_squares)
+        ruling = _examine(problem, claim, findings.verdict, chance)
+        never = np.zeros_like(stalled)
+        solution = Solution(
+            locked.triplets, cut, ruling.bound, floor, stalled, never, spare_rows(spare)
+        )
         rest = collector.retire(np.isfinite(ruling.bound), solution)
         if rest.size == 0:
             return collector.close()
@@ -69,7 +77,7 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
         refuted = findings.verdict.resolved[rest]
         if (refuted & (findings.verdict.lockable[rest] >= width)).any():
             width = max(width, min(2 * width, (n - locked.triplets.right.shape[1]) // 6))
-        start = _fill(work, take(work, ruling.witness, rest), width)
+        start, first_check = _fill(work, take(work, ruling.witness, rest), width), 2
     return collector.close(direct(problem, int(locked.triplets.count.max())))
 
 
@@ -85,13 +93,6 @@ def _efficient_width(problem: Problem) -> int:
     """Wide blocks pay where reading the matrix, not arithmetic, limits a product."""
     is_memory_bound = problem.operator.product_cost(2) < 1.5 * problem.operator.product_cost(1)
     return 16 if is_memory_bound else 8
-
-
-def _first_block(problem: Problem, guess: Array | None, width: int) -> Array:
-    work, (size, _, n) = problem.work, problem.operator.shape
-    if guess is None or 6 * guess.shape[1] > n:
-        return work.gaussian(size, width, n)
-    return _fill(work, guess, max(width, guess.shape[1] + width // 2))
 
 
 def _fill(work: Workspace, rows: Array, width: int) -> Array:
@@ -110,22 +111,20 @@ def _hand_over(problem: Problem, findings: Findings, collector: Collector[Soluti
     return collector.retire_selected(findings.abandoned, solution)
 
 
-def _examine(
-    problem: Problem, locked: Locked, cut: Cut, findings: Findings, chance: float
-) -> Ruling:
+def _examine(problem: Problem, claim: Claim, verdict: Assessment, chance: float) -> Ruling:
     """Certify the members whose round saw the cut. The others go on from their spare vectors."""
-    work, verdict = problem.work, findings.verdict
-    spare, spare_squares = _spare_pairs(work, findings)
-    # Only the zero matrix maps a random block to zero.
-    is_zero = locked.norm == 0
-    untested = is_zero | ~verdict.resolved
+    work = problem.work
     collector: Collector[Ruling] = Collector(work, problem.size)
-    tested = collector.retire(untested, Ruling(np.where(is_zero, 0, np.inf), spare))
+    # Only the zero matrix maps a random block to zero.
+    is_zero = verdict.norm == 0
+    untested = Ruling(np.where(is_zero, 0, np.inf), claim.spare)
+    tested = collector.retire(is_zero | ~verdict.resolved, untested)
     if tested.size == 0:
         return collector.close()
-    floor = problem.floor(locked.norm)
-    claim = Claim(locked.triplets.right, cut.edge, cut.ceiling, floor, spare, spare_squares)
-    operator, width = problem.operator.select(tested), _efficient_width(problem) // 2
+    # A narrower block needs more steps but less arithmetic, which pays when a batch shares them.
+    operator, width = problem.operator.select(tested), _efficient_width(problem)
+    if problem.size > 1 or not operator.is_stored:
+        width //= 2
     return collector.close(certify(operator, claim.select(work, tested), width, chance))
 
 

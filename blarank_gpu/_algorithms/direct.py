@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._batching import Collector
-from .._contract import Host
+from .._contract import Array, Host
 from . import costs
 from .locking import Locked, assess, descending_eigenpairs, lock
-from .problem import Problem, Solution, Triplets
+from .problem import Problem, Solution, Triplets, spare_rows
 from .rules import Cut, value_at
 
 _SMALL_RANK = 8
@@ -38,7 +38,8 @@ def direct(problem: Problem, expected_rank: int = 0) -> Solution:
         # The refined values may have moved a borderline triplet back into the remainder.
         left_out = np.where(cut.count < seen, cut.edge**2, 0)
         bound = np.sqrt(np.maximum(verdict.next_square, left_out) + verdict.uncertainty)
-        solution = _solution(locked.triplets, cut, bound, problem.floor(locked.norm))
+        spare = spare_rows(vectors, int(verdict.lockable.max()))
+        solution = _solution(locked.triplets, cut, bound, problem.floor(locked.norm), spare)
         rest = collector.retire(verdict.resolved, solution)
         if rest.size == 0:
             return collector.close()
@@ -56,9 +57,10 @@ def _full_svd(problem: Problem) -> Solution:
     problem.report("direct", cut.count)
     left = work.adjoint(columns[:, :, : int(cut.count.max())])
     triplets = Triplets(left, host_values, right, cut.count).first(work, cut.count)
-    return _solution(triplets, cut, value_at(host_values, cut.count), problem.floor(norm))
+    bound, spare = value_at(host_values, cut.count), spare_rows(right, int(cut.count.max()))
+    return _solution(triplets, cut, bound, problem.floor(norm), spare)
 
 
-def _solution(triplets: Triplets, cut: Cut, bound: Host, floor: Host) -> Solution:
+def _solution(triplets: Triplets, cut: Cut, bound: Host, floor: Host, spare: Array) -> Solution:
     never = np.zeros(len(bound), dtype=bool)
-    return Solution(triplets, cut, bound, floor, stalled=never, used_direct=~never)
+    return Solution(triplets, cut, bound, floor, never, ~never, spare)

@@ -71,7 +71,13 @@ def _approximation(problem: Problem, basis: Array, cut: Cut, norm: Host) -> Solu
         triplets = Triplets(work.adjoint(rotation) @ basis, host_values, right, cut.count)
     no_bound, never = np.full(problem.size, np.nan), np.zeros(problem.size, dtype=bool)
     return Solution(
-        triplets.first(work, cut.count), cut, no_bound, problem.floor(norm), never, never
+        triplets.first(work, cut.count),
+        cut,
+        no_bound,
+        problem.floor(norm),
+        never,
+        never,
+        triplets.right[:, :0, :],
     )
 
 

@@ -12,6 +12,8 @@ from .._operators import Operator
 from .._workspace import Workspace
 from .rules import Cut, Rule, leading
 
+_SPARE_ROWS = 16
+
 
 @dataclass(frozen=True)
 class Triplets(PerMember):
@@ -46,6 +48,14 @@ class Solution(PerMember):
     stalled: Host
     """Whether a limit on the iterations ended the work."""
     used_direct: Host
+    spare: Array
+    """Approximate right vectors of values just under θ, as rows, to start a later call from."""
+
+
+def spare_rows(rows: Array, start: int = 0) -> Array:
+    """Return as many rows from ``start`` on as a warm start has use for."""
+    stop = min(start + _SPARE_ROWS, rows.shape[1])
+    return rows[:, start:stop, :] if start < stop else rows[:, :0, :]
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,9 @@ class Problem(PerMember):
     offset: Host
     """The norm of what centring took away. Products still round at that size."""
     tol: float
+    """The relative error allowed in the values."""
+    remainder_tol: float
+    """How much the vectors' errors may add to the squared remainder, as a share of θ²."""
     block_size: int | None
     report: Callable[[str, Host], None]
     """Told the stage and the ranks so far, whenever they are known."""

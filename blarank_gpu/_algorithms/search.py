@@ -16,6 +16,8 @@ from .rules import value_at
 MOST_STEPS = 3000
 # Values closer than this (relative, in squares) count as one cluster, whose vectors may mix.
 _CLUSTER_GAP = 0.002
+# The relative residual under which an unwanted Ritz pair counts as converged.
+_SETTLED_SPARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,9 @@ class Findings(PerMember):
     expected_rank: Host
 
 
-def search(problem: Problem, locked: Locked, start: Array, budget: float) -> tuple[Findings, float]:
+def search(
+    problem: Problem, locked: Locked, start: Array, budget: float, first_check: int
+) -> tuple[Findings, float]:
     """Search the remainder from the block ``start``; return the findings and their cost.
 
     Members are abandoned when the space runs out, or the round would cost more than ``budget``.
@@ -38,7 +42,7 @@ def search(problem: Problem, locked: Locked, start: Array, budget: float) -> tup
     collector: Collector[Findings] = Collector(work, problem.size)
     lanczos = BlockLanczos(problem.operator, locked.triplets.right, start)
     width = lanczos.width
-    spent, steps, next_check = 0.0, 0, 2
+    spent, steps, next_check = 0.0, 0, first_check
     while True:
         lanczos.step()
         steps += 1
@@ -103,15 +107,20 @@ def _pending(problem: Problem, verdict: Assessment, residuals: Host) -> Host:
         rest = top_of_rest[:, None]
         gaps = np.maximum(squares - rest, _CLUSTER_GAP * squares)
         damping = np.where(_is_refinable(squares, residuals), np.minimum(rest / squares, 1), 1)
-        return (damping * residuals) ** 2 / gaps
+        estimates: Host = (damping * residuals) ** 2 / gaps
+        return estimates
 
     # The error stays in the remainder too, so it must be small beside θ². The certificate checks
     # that, but not the values: for them, allow for a missed value as high as θ may come.
     edge_square = np.minimum(verdict.least_edge, verdict.norm) ** 2
     missed = np.where(verdict.by_count, squares[:, 0], np.maximum(following, edge_square))
-    converged = errors(following) <= 0.5 * problem.tol * edge_square[:, None]
+    # Spare pairs that have converged take no part in the error, and so widen the gap.
+    is_open = (np.arange(dimension) >= lockable[:, None]) & (residuals > _SETTLED_SPARE * squares)
+    is_open[:, -1] = True
+    first_open = value_at(squares, np.argmax(is_open, axis=1))
+    converged = errors(first_open) <= 0.5 * problem.remainder_tol * edge_square[:, None]
     converged &= errors(missed) <= 0.5 * problem.tol * squares
-    converged |= residuals <= 2 * verdict.noise[:, None]
+    converged |= residuals <= 0.1 * verdict.noise[:, None]
     # `rtol` needs the largest value even when it is not kept.
     needed = np.maximum(lockable, problem.rule.rtol > 0)
     unconverged = np.count_nonzero(~converged & (np.arange(dimension) < needed[:, None]), axis=1)

@@ -1,0 +1,57 @@
+"""The public `svt`."""
+
+import sys
+from typing import Any
+
+from ._result import LowRank
+from ._shrinkage import Settings, factors_above, shrunk
+
+
+def svt(
+    A: Any,
+    tau: Any,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    block_size: int | None = None,
+    warm_start: LowRank | None = None,
+    device: Any = None,
+    backend: str | None = None,
+    rng: Any = None,
+) -> Any:
+    """Lower every singular value of ``A`` by ``tau``, stopping at zero.
+
+    This is the proximal operator of τ‖·‖_*. For torch tensors it has exact first derivatives in
+    both arguments, in reverse mode, which stay finite at repeated singular values.
+
+    Parameters
+    ----------
+    A
+        Anything that `svd` takes. Only a dense tensor can require grad.
+    tau
+        Zero or positive: a number, or an array that broadcasts over the batch.
+    tol
+        The error of the result relative to ‖A‖₂: by default 1e-10, or 1e-5 in single precision.
+        A singular value less than 0.1% above τ may count as τ.
+    method, block_size, warm_start, device, backend, rng
+        As for `svd`.
+
+    Returns
+    -------
+    array
+        Dense, with the shape, library, device and floating-point dtype of A.
+
+    Examples
+    --------
+    >>> import blarank_gpu as bg
+    >>> bg.svt([[3.0, 0.0], [0.0, 0.5]], 1.0)
+    array([[2., 0.],
+           [0., 0.]])
+    """
+    settings = Settings(method, tol, block_size, warm_start, device, backend, rng)
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(A, torch.Tensor):
+        from ._autograd import differentiable_svt
+
+        return differentiable_svt(A, tau, settings)
+    return shrunk(*factors_above(A, tau, settings), like=A)

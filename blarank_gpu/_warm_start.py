@@ -1,0 +1,38 @@
+"""Starting from the vectors of an earlier result. They may cost time, but never accuracy."""
+
+from ._contract import Array
+from ._inputs import Input, moved
+from ._registry import backend_of
+from ._result import LowRank
+from ._workspace import Workspace
+
+
+def first_guess(
+    source: Input, earlier: LowRank | None, work: Workspace, flip: bool
+) -> Array | None:
+    """Return the earlier short-side vectors as a stack of rows, or None if they do not fit."""
+    if earlier is None:
+        return None
+    given = (earlier.U.mT if flip else earlier.Vh, earlier._spare)
+    parts = [_adopted(source, work, rows) for rows in given if _fits(source, work, rows)]
+    if not parts:
+        return None
+    rows = work.xp.concat(parts, axis=1)
+    # No entry of a unit vector is larger, and NaN fails the test too.
+    return work.xp.where(work.xp.abs(rows) <= 2, rows, work.zeros(1))
+
+
+def _fits(source: Input, work: Workspace, rows: Array | None) -> bool:
+    if rows is None or rows.shape[-2] == 0:
+        return False
+    holder = backend_of(rows)
+    return (
+        (*rows.shape[:-2], rows.shape[-1]) == (*source.batch_shape, min(source.shape[1:]))
+        and (holder.name, holder.device) == (source.home.name, source.home.device)
+        and (work.is_complex or not holder.xp.isdtype(rows.dtype, "complex floating"))
+    )
+
+
+def _adopted(source: Input, work: Workspace, rows: Array) -> Array:
+    rows = work.xp.astype(moved(source.home.adopt(rows), source.home, source.backend), work.dtype)
+    return work.xp.reshape(rows, (source.shape[0], *rows.shape[-2:]))

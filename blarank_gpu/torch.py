@@ -1,0 +1,172 @@
+"""Singular value thresholding for torch training loops."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+try:
+    import torch
+except ModuleNotFoundError as error:
+    if error.name != "torch":
+        raise
+    raise ImportError("blarank_gpu.torch needs torch: pip install 'blarank-gpu[torch]'") from None
+
+from ._arguments import check_method, check_tol, per_matrix
+from ._autograd import differentiable_svt
+from ._result import LowRank
+from ._shrinkage import Settings, factors_above, shrunk
+
+__all__ = ["SVT", "prox_nuclear_"]
+
+
+class SVT(torch.nn.Module):
+    """`blarank_gpu.svt` as a layer, which starts each call from the vectors of its last one.
+
+    Parameters
+    ----------
+    tau
+        A number, or an array that broadcasts over the batch.
+    learnable
+        Whether ``tau`` is a parameter rather than a buffer. If training takes it below zero, its
+        absolute value applies, which unlike a clamp leaves it a gradient.
+    method, tol
+        As for `blarank_gpu.svt`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from blarank_gpu.torch import SVT
+    >>> layer = SVT(1.0, learnable=True)
+    >>> layer(torch.diag(torch.tensor([3.0, 2.0, 0.5]))).trace().backward()
+    >>> layer.tau.grad
+    tensor(-2.)
+    """
+
+    tau: torch.Tensor
+
+    def __init__(
+        self, tau: Any, learnable: bool = False, *, method: str = "auto", tol: float | None = None
+    ) -> None:
+        super().__init__()
+        check_method(method)
+        check_tol(tol)
+        self.method, self.tol = method, tol
+        self._last: LowRank | None = None
+        levels = per_matrix("tau", tau, None)
+        if isinstance(tau, torch.Tensor) and tau.is_floating_point():
+            value = tau.detach().clone()
+        else:
+            # A fixed number keeps all its digits, for input of any precision.
+            dtype = torch.get_default_dtype() if learnable else torch.float64
+            value = torch.tensor(levels, dtype=dtype)
+        if learnable:
+            self.tau = torch.nn.Parameter(value)
+        else:
+            self.register_buffer("tau", value)
+
+    def forward(self, A: torch.Tensor) -> torch.Tensor:
+        if not isinstance(A, torch.Tensor):
+            raise TypeError(f"A must be a tensor, got {type(A).__name__}")
+        tau = torch.where(self.tau < 0, -self.tau, self.tau)
+        settings = Settings(self.method, self.tol, warm_start=self._last, remember=self._remember)
+        result: torch.Tensor = differentiable_svt(A, tau, settings)
+        return result
+
+    def _remember(self, factors: LowRank) -> None:
+        self._last = factors
+
+    def extra_repr(self) -> str:
+        tau = f"{self.tau.item():.4g}" if self.tau.numel() == 1 else f"<{tuple(self.tau.shape)}>"
+        return f"tau={tau}, learnable={isinstance(self.tau, torch.nn.Parameter)}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The warm start is a cache: copies and saved modules begin without one.
+        return {**super().__getstate__(), "_last": None}
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def prox_nuclear_(
+    parameters: torch.Tensor | Iterable[torch.Tensor],
+    tau: Any,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    rng: Any = None,
+) -> list[int | None]:
+    """Threshold the singular values of each parameter in place, and return the new ranks.
+
+    Call it after ``optimizer.step()``, with τ = learning rate × the weight of the nuclear norm.
+    A convolution kernel counts as the matrix ``weight.flatten(1)``. Parameters of equal shape run
+    as one batch. If any of them raises an error, none is changed.
+
+    Parameters
+    ----------
+    parameters
+        A tensor, or an iterable of them such as ``model.parameters()``.
+    tau
+        One number, or one for each parameter.
+    method, tol, rng
+        As for `blarank_gpu.svt`.
+
+    Returns
+    -------
+    list
+        One rank for each parameter, in order. Biases and other vectors or scalars are left as
+        they are, and get None.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from blarank_gpu.torch import prox_nuclear_
+    >>> weight, bias = torch.diag(torch.tensor([3.0, 0.5])), torch.ones(2)
+    >>> prox_nuclear_([weight, bias], 1.0)
+    [1, None]
+    >>> weight
+    tensor([[2., 0.],
+            [0., 0.]])
+    """
+    tensors = [parameters] if isinstance(parameters, torch.Tensor) else list(parameters)
+    levels = per_matrix("tau", tau, (len(tensors),))
+    settings = Settings(method, tol, rng=rng)
+    ranks: list[int | None] = [None] * len(tensors)
+    with torch.no_grad():
+        decomposed = []
+        for members in _equal_shapes(tensors):
+            matrices = [tensors[index].flatten(1) for index in members]
+            stack = matrices[0][None] if len(members) == 1 else torch.stack(matrices)
+            try:
+                decomposed.append((members, *factors_above(stack, levels[members], settings)))
+            except ValueError:
+                _require_finite(tensors)
+                raise
+        for members, factors, group_levels in decomposed:
+            results = shrunk(factors, group_levels, like=factors.U)
+            for index, result, rank in zip(
+                members, results, factors.rank.cpu().tolist(), strict=True
+            ):
+                tensors[index].copy_(result.reshape(tensors[index].shape))
+                ranks[index] = rank
+    return ranks
+
+
+def _equal_shapes(tensors: list[torch.Tensor]) -> list[list[int]]:
+    """Group the positions of the matrices and kernels that can share a batch."""
+    groups = defaultdict(list)
+    for index, tensor in enumerate(tensors):
+        if not isinstance(tensor, torch.Tensor):
+            raise TypeError(f"parameter {index} must be a tensor, got {type(tensor).__name__}")
+        if tensor.ndim < 2:
+            continue
+        if tensor.layout != torch.strided or not (
+            tensor.is_floating_point() or tensor.is_complex()
+        ):
+            raise TypeError(f"parameter {index} must be a dense floating-point tensor")
+        groups[tensor.shape[0], tensor.shape[1:].numel(), tensor.dtype, tensor.device].append(index)
+    return list(groups.values())
+
+
+def _require_finite(tensors: list[torch.Tensor]) -> None:
+    """Name a bad parameter by the caller's position, not by its place in a batch."""
+    for index, tensor in enumerate(tensors):
+        if tensor.ndim >= 2 and not tensor.isfinite().all():
+            raise ValueError(f"non-finite entries (NaN or infinity) in parameter {index}") from None
