@@ -110,7 +110,7 @@ def main() -> None:
     ]
     print_table(header, (forward_and_backward(name, repeats) for name in SPECTRA))
     header = ["Drift per call", "Warm, ms", "Cold, ms", "Cold ÷ warm"]
-    print_table(header, (warm_and_cold(drift, repeats) for drift in (1e-4, 1e-3, 1e-2)))
+    print_table(header, (warm_and_cold(drift, 3 * repeats) for drift in (1e-4, 1e-3, 1e-2)))
 
 
 if __name__ == "__main__":

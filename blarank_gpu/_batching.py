@@ -29,7 +29,7 @@ Record = TypeVar("Record", bound=PerMember)
 
 def take(work: Workspace, array: Array, members: Host) -> Array:
     """Return the given members of a host or device array, as a view if they are consecutive."""
-    if np.all(np.diff(members) == 1):
+    if len(members) == 1 or (members[1:] - members[:-1] == 1).all():
         return array[int(members[0]) : int(members[-1]) + 1, ...]
     if isinstance(array, np.ndarray):
         return array[members]
@@ -59,7 +59,9 @@ class Collector(Generic[Record]):
         """Keep the part of ``record`` where ``done``; return the positions of the other members."""
         if not done.any():
             return np.arange(len(done))
-        return self.retire_selected(done, record.select(self._work, np.flatnonzero(done)))
+        if not done.all():
+            record = record.select(self._work, np.flatnonzero(done))
+        return self.retire_selected(done, record)
 
     def retire_selected(self, done: Host, record: Record) -> Host:
         """Like `retire`, for a record that holds only the members that are ``done``."""
@@ -72,6 +74,8 @@ class Collector(Generic[Record]):
         """Return one record in the first order, given that of the members still active, if any."""
         if rest is not None:
             self.retire(np.ones(len(self._active), dtype=bool), rest)
+        if len(self._records) == 1:
+            return self._records[0]
         order = np.argsort(np.concatenate(self._members))
         return concatenate(self._work, self._records).select(self._work, order)
 

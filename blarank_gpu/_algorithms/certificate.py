@@ -11,7 +11,7 @@ from .._operators import Operator
 from .._workspace import Workspace
 
 _MOST_STEPS = 1000
-_BISECTIONS = 12
+_BISECTIONS = 8
 # Amplifying a direction helps only if its value is this close to the ceiling, in squares.
 _SPARE_RANGE = 0.25
 

@@ -18,6 +18,8 @@ MOST_STEPS = 3000
 _CLUSTER_GAP = 0.002
 # The relative residual under which an unwanted Ritz pair counts as converged.
 _SETTLED_SPARE = 0.01
+# Unwanted pairs that go to the certificate, which is the shorter for them.
+_SPARE_PAIRS = 32
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def search(
             is_refined = is_locked & _is_refinable(verdict.squares, pairs.residuals)
             findings = Findings(
                 vectors=lanczos.vectors(
-                    pairs, int(verdict.lockable.max()) + 2 * width, refine=is_refined
+                    pairs, int(verdict.lockable.max()) + _SPARE_PAIRS, refine=is_refined
                 ),
                 verdict=verdict,
                 stalled=~done & (not gives_up),
