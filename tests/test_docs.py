@@ -1,0 +1,65 @@
+"""The examples in the documentation, the docstrings and `examples/` run."""
+
+import doctest
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [p for p in sorted((ROOT / "blarank_gpu").rglob("*.py")) if ">>>" in p.read_text("utf-8")]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_pages(page):
+    outcome = doctest.testfile(str(page), False, encoding="utf-8", optionflags=doctest.ELLIPSIS)
+    assert (outcome.failed, outcome.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("path", MODULES, ids=lambda p: p.name)
+def test_docstrings(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert (outcome.failed, outcome.attempted > 0) == (0, True)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def run_example(monkeypatch, capsys, name, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_photograph(monkeypatch, capsys):
+    assert "rank 42" in run_example(monkeypatch, capsys, "photograph.py")
+    assert Path("photograph.png").exists()
+
+
+def test_low_rank_digits(monkeypatch, capsys):
+    printed = run_example(monkeypatch, capsys, "low_rank_digits.py", "--epochs", "6")
+    accuracy, rank = re.findall(r"accuracy (\S+), ranks \[\d+, (\d+)\]", printed)[-1]
+    assert float(accuracy) > 0.85
+    assert int(rank) < 115
+    assert Path("low_rank_digits.png").exists()
+
+
+def test_unrolled_denoiser(monkeypatch, capsys):
+    printed = run_example(monkeypatch, capsys, "unrolled_denoiser.py", "--steps", "20")
+    first, last = map(float, re.findall(r"error (\S+),", printed))
+    assert last < 0.7 * first
