@@ -32,7 +32,9 @@ class NumpyBackend(Backend):
 
             return operator_products(aslinearoperator(matrix), np)
         if np.ma.is_masked(matrix) and isinstance(matrix, np.ma.MaskedArray):
-            raise ValueError("A has masked entries, and an SVD needs them all: fill them first")
+            raise ValueError(
+                "A has masked entries, and an SVD needs them all: robust_pca can fill them"
+            )
         try:
             array = np.asarray(matrix)
         except ValueError as error:

@@ -54,9 +54,6 @@ class TorchBackend(Backend):
         is_inexact = original.is_floating_point() or original.is_complex()
         return array.to(original.dtype) if is_inexact else array
 
-    def is_tracked(self, matrix: Any) -> bool:
-        return bool(matrix.requires_grad) and torch.is_grad_enabled()
-
     def to_host(self, array: Array) -> Host:
         host: Host = array.cpu().resolve_conj().numpy()
         return host
@@ -156,7 +153,8 @@ def _canonical_csr(tensor: torch.Tensor) -> Csr:
         with _quiet_sparse():
             tensor = tensor.to_sparse(layout=torch.sparse_coo).coalesce().to_sparse_csr()
     shape = (tensor.shape[0], tensor.shape[1])
-    return Csr(tensor.values(), tensor.col_indices(), tensor.crow_indices(), shape)
+    # As a view of a sparse tensor, complex values could not be split into their parts.
+    return Csr(tensor.values().detach(), tensor.col_indices(), tensor.crow_indices(), shape)
 
 
 @contextmanager

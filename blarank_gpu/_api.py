@@ -6,7 +6,7 @@ from typing import Any
 from ._arguments import Options, seed_for, stopping_rule
 from ._driver import decompose
 from ._inputs import take_in
-from ._registry import backend_of
+from ._registry import is_tensor, wants_gradient
 from ._reporting import Progress, warn
 from ._result import LowRank
 
@@ -223,13 +223,20 @@ def sblarank(
 def _run(
     A: Any, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
 ) -> LowRank:
-    source = take_in(A, device, backend)
-    checked = Options(*stopping_rule(source.batch_shape, **rules), **options)
-    return decompose(source, checked, seed_for(source, rng))
+    def run(A: Any, *levels: Any) -> LowRank:
+        source = take_in(A, device, backend)
+        rule = stopping_rule(source.batch_shape, **dict(zip(rules, levels, strict=True)))
+        return decompose(source, Options(*rule, **options), seed_for(source, rng))
+
+    if not is_tensor(A):
+        return run(A, *rules.values())
+    from ._untraced import on_plain_tensors
+
+    return on_plain_tensors(run, A, *rules.values())
 
 
 def _noting_detachment(A: Any, result: LowRank) -> LowRank:
-    if backend_of(A).is_tracked(A):
+    if wants_gradient(A):
         warn(
             "A requires grad, but its factors are detached. Use svt for a gradient, or pass"
             " A.detach()",

@@ -37,6 +37,8 @@ class Options:
     warm_start: LowRank | None = None
     progress: Callable[[Progress], object] | None = None
     warns_of_floor: bool = True
+    keeps_basis: bool = False
+    """Whether the paper's methods return Q and QᴴA as they are, in place of their SVD."""
 
     def __post_init__(self) -> None:
         check_count("rank", self.rank, least=0)

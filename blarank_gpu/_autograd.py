@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ._arguments import check_broadcast, per_matrix
 from ._shrinkage import Settings, factors_above, gradient_of_matrix, gradient_of_tau, shrunk
+from ._untraced import uncompiled
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@uncompiled
 def differentiable_svt(A: Tensor, tau: Any, settings: Settings) -> Tensor:
     batch_shape = tuple(A.shape[:-2])
     if isinstance(tau, Tensor):
@@ -52,7 +53,7 @@ class _Threshold(torch.autograd.Function):
         ctx.save_for_backward(A, tau, *output[1:])
 
     @staticmethod
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @uncompiled
     def backward(ctx: Any, upstream: Tensor, *unused: Tensor) -> tuple[Tensor | None, ...]:
         A, tau, U, S, Vh = ctx.saved_tensors
         needs_A, needs_tau, _ = ctx.needs_input_grad

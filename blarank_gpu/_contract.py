@@ -106,10 +106,6 @@ class Backend(ABC):
             return int(rng.randint(SEED_LIMIT, dtype=np.int64))
         return int(np.random.default_rng(rng).integers(SEED_LIMIT))
 
-    def is_tracked(self, matrix: Any) -> bool:
-        """Whether the caller may expect gradients to flow back into ``matrix``."""
-        return False
-
     def in_dtype_of(self, array: Array, original: Any) -> Array:
         """Undo the widening of half precision, if `adopt` did that to ``original``."""
         dtype = getattr(original, "dtype", None)

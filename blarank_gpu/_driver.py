@@ -76,7 +76,8 @@ class _Reporter:
 
 def _solve(problem: Problem, options: Options, guess: Array | None) -> Solution:
     if options.method in _PAPER_METHODS:
-        return blarank(problem, int(options.power_iterations), options.method == "sblarank")
+        stabilised = options.method == "sblarank"
+        return blarank(problem, int(options.power_iterations), stabilised, options.keeps_basis)
     if options.method == "direct":
         return direct(problem)
     return (auto if options.method == "auto" else deflation)(problem, guess)
@@ -117,7 +118,9 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
 
 
 def _total_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> Host:
-    if scaled.entries is None:
-        return operator.squared_norm()
-    total: Host = np.maximum(scaled.entries.squared_norm() - offset**2, 0)
-    return total
+    if scaled.entries is not None:
+        total: Host = scaled.entries.squared_norm() - offset**2
+        # Under large means that difference cancels, and only the slow way is right.
+        if (operator.work.eps * offset**2 <= 1e-6 * total).all():
+            return total
+    return operator.squared_norm()

@@ -56,13 +56,13 @@ def package(
         U=source.deliver(work.adjoint(left)),
         S=source.deliver_host(values),
         Vh=source.deliver(right),
-        rank=_per_matrix(source, work, triplets.count),
-        threshold=_per_matrix(source, work, threshold),
+        rank=per_matrix_result(source, work, triplets.count),
+        threshold=per_matrix_result(source, work, threshold),
         error_bound=None
         if method.endswith("blarank")
-        else _per_matrix(source, work, np.ldexp(bound, -exponents)),
-        converged=_per_matrix(source, work, ~(cut.capped | stalled)),
-        passes=_per_matrix(source, work, passes),
+        else per_matrix_result(source, work, np.ldexp(bound, -exponents)),
+        converged=per_matrix_result(source, work, ~(cut.capped | stalled)),
+        passes=per_matrix_result(source, work, passes),
         method=method,
         # A copy, as a view would keep a whole basis alive.
         _spare=source.deliver(work.xp.astype(solution.spare, work.dtype, copy=True)),
@@ -76,20 +76,20 @@ def empty_result(source: Input, options: Options, work: Workspace) -> LowRank:
         U=source.deliver(work.zeros(size, m, 0)),
         S=source.deliver_host(np.zeros((size, 0), dtype=work.host_dtype)),
         Vh=source.deliver(work.zeros(size, 0, n)),
-        rank=_per_matrix(source, work, counts),
-        threshold=_per_matrix(
+        rank=per_matrix_result(source, work, counts),
+        threshold=per_matrix_result(
             source, work, options.levels if options.rule == "threshold" else zeros
         ),
         error_bound=None
         if options.method.endswith("blarank")
-        else _per_matrix(source, work, zeros),
-        converged=_per_matrix(source, work, counts == 0),
-        passes=_per_matrix(source, work, counts),
+        else per_matrix_result(source, work, zeros),
+        converged=per_matrix_result(source, work, counts == 0),
+        passes=per_matrix_result(source, work, counts),
         method="direct" if options.method == "auto" else options.method,
     )
 
 
-def _per_matrix(source: Input, work: Workspace, numbers: Host) -> Any:
+def per_matrix_result(source: Input, work: Workspace, numbers: Host) -> Any:
     if not source.batch_shape:
         return numbers.item()
     is_real = numbers.dtype.kind == "f"

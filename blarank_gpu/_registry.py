@@ -55,10 +55,19 @@ def devices() -> list[DeviceStatus]:
     return rows
 
 
+def is_tensor(value: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def wants_gradient(value: Any) -> bool:
+    return is_tensor(value) and value.requires_grad and sys.modules["torch"].is_grad_enabled()
+
+
 def backend_of(value: Any) -> Backend:
     """Return the backend where ``value`` lives. A library the caller has not imported stays out."""
     libraries = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
-    if "torch" in libraries and isinstance(value, sys.modules["torch"].Tensor):
+    if is_tensor(value):
         name = "torch"
     elif libraries & {"cupy", "cupyx"}:
         name = "cupy"

@@ -17,6 +17,8 @@ class Progress:
     """``"search"``, ``"certify"``, ``"direct"`` or, once at the end, ``"done"``."""
     rank: int
     passes: int
+    residual: float | None = None
+    """For `robust_pca`, whose stage is ``"iterate"`` and whose passes are its iterations."""
 
 
 class AccuracyWarning(UserWarning):
@@ -25,9 +27,11 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the caller's own line, however deep in the library we are."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "blarank_gpu":
-        level, frame = level + 1, frame.f_back
+    level, depth, frame = 1, 1, inspect.currentframe()
+    while frame:
+        if frame.f_globals.get("__name__", "").partition(".")[0] == "blarank_gpu":
+            level = depth + 1
+        depth, frame = depth + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -61,10 +61,8 @@ def _frobenius_norms(
     shifts = np.zeros(len(squares), dtype=np.int64)
     doubtful = ~(np.isfinite(squares) & (squares > work.tiny**0.5))
     if doubtful.any():
-        largest = _largest_entries(_uncounted(work, stack, shifts))
-        if not np.isfinite(largest).all():
-            where = name_members(~np.isfinite(largest), batch_shape)
-            raise ValueError(f"non-finite entries (NaN or infinity) in {where}")
+        largest = largest_entries(_uncounted(work, stack, shifts))
+        require_finite(largest, batch_shape)
         shifts = np.where(doubtful, -np.frexp(largest)[1], 0)
         if (doubtful & (largest > 0)).any():
             squares = _uncounted(work, stack, shifts).squared_norm()
@@ -72,7 +70,13 @@ def _frobenius_norms(
     return mantissas, exponents - shifts
 
 
-def _largest_entries(stored: Operator) -> Host:
+def require_finite(largest: Host, batch_shape: tuple[int, ...], advice: str = "") -> None:
+    if not np.isfinite(largest).all():
+        where = name_members(~np.isfinite(largest), batch_shape)
+        raise ValueError(f"non-finite entries (NaN or infinity) in {where}{advice}")
+
+
+def largest_entries(stored: Operator) -> Host:
     work, xp = stored.work, stored.work.xp
     maxima = []
     for _, panel in stored.panels(stored.panel_height(stored.shape[2])):

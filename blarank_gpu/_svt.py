@@ -1,8 +1,8 @@
 """The public `svt`."""
 
-import sys
 from typing import Any
 
+from ._registry import is_tensor, wants_gradient
 from ._result import LowRank
 from ._shrinkage import Settings, factors_above, shrunk
 
@@ -49,9 +49,10 @@ def svt(
            [0., 0.]])
     """
     settings = Settings(method, tol, block_size, warm_start, device, backend, rng)
-    torch = sys.modules.get("torch")
-    if torch is not None and isinstance(A, torch.Tensor):
+    if is_tensor(A):
         from ._autograd import differentiable_svt
 
         return differentiable_svt(A, tau, settings)
+    if wants_gradient(tau):
+        raise TypeError("tau requires grad, but only a tensor A gives a result that carries one")
     return shrunk(*factors_above(A, tau, settings), like=A)

@@ -19,7 +19,10 @@ def first_guess(
         return None
     rows = work.xp.concat(parts, axis=1)
     # No entry of a unit vector is larger, and NaN fails the test too.
-    return work.xp.where(work.xp.abs(rows) <= 2, rows, work.zeros(1))
+    rows = work.xp.where(work.xp.abs(rows) <= 2, rows, work.zeros(1))
+    # With the same seed, the certificate's block could be the very one that made these rows.
+    work.stir(work.read(work.xp.sum(work.real(rows), axis=2))[0])
+    return rows
 
 
 def _fits(source: Input, work: Workspace, rows: Array | None) -> bool:

@@ -1,5 +1,6 @@
 """A backend together with the precision and the random stream of one call."""
 
+import hashlib
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +29,12 @@ class Workspace:
     @cached_property
     def _sample(self) -> Sampler:
         return self.backend.sampler(self._seed)
+
+    def stir(self, numbers: Host) -> None:
+        """Move to a random stream that depends on ``numbers`` as well as on the seed."""
+        digest = hashlib.sha256(str(self._seed).encode() + numbers.tobytes()).digest()
+        self._seed = int.from_bytes(digest[:7])
+        self.__dict__.pop("_sample", None)
 
     def gaussian(self, *shape: int) -> Array:
         """Draw entries whose real and imaginary parts are each standard normal."""

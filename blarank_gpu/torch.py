@@ -4,17 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-try:
-    import torch
-except ModuleNotFoundError as error:
-    if error.name != "torch":
-        raise
-    raise ImportError("blarank_gpu.torch needs torch: pip install 'blarank-gpu[torch]'") from None
-
 from ._arguments import check_method, check_tol, per_matrix
-from ._autograd import differentiable_svt
+from ._extras import needs_extra
 from ._result import LowRank
 from ._shrinkage import Settings, factors_above, shrunk
+
+with needs_extra("torch", "blarank_gpu.torch"):
+    import torch
+
+    from ._autograd import differentiable_svt
+    from ._untraced import uncompiled
 
 __all__ = ["SVT", "prox_nuclear_"]
 
@@ -76,7 +75,8 @@ class SVT(torch.nn.Module):
         self._last = factors
 
     def extra_repr(self) -> str:
-        tau = f"{self.tau.item():.4g}" if self.tau.numel() == 1 else f"<{tuple(self.tau.shape)}>"
+        is_readable = self.tau.numel() == 1 and not self.tau.is_meta
+        tau = f"{self.tau.item():.4g}" if is_readable else f"<{tuple(self.tau.shape)}>"
         return f"tau={tau}, learnable={isinstance(self.tau, torch.nn.Parameter)}"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class SVT(torch.nn.Module):
         return {**super().__getstate__(), "_last": None}
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@uncompiled
 def prox_nuclear_(
     parameters: torch.Tensor | Iterable[torch.Tensor],
     tau: Any,

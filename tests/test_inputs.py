@@ -154,3 +154,20 @@ def test_numpy_error_modes_do_not_matter():
     with np.errstate(all="raise"):
         assert bg.svd(np.diag([1.0, 1e-200, 0] * 20), 0.5, method="deflation").rank == 20
         assert np.geterr()["under"] == "raise"
+
+
+@pytest.mark.parametrize(("dtype", "mean"), [(np.float64, 1e9), (np.float32, 2e3)])
+def test_energy_of_a_sparse_matrix_with_a_large_mean(library, dtype, mean):
+    A = with_spectrum((100, 30), 20 * 0.8 ** np.arange(30))
+    A = A - A.mean(axis=0)
+    expected = bg.matrix_rank(A, energy=0.8)
+    A[:, 0] += mean
+    sparse = library.sparse(scipy.sparse.csr_array(A.astype(dtype)))
+    assert bg.matrix_rank(sparse, energy=0.8, center=True) == expected == 4
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_complex_sparse_at_an_extreme_scale(library, scale):
+    A = scipy.sparse.diags_array(np.complex64([3j, 2, 0.1]) * scale)
+    S = library.fetch(bg.svd(library.sparse(A), rtol=0.5)).S
+    np.testing.assert_allclose(S / scale, [3, 2], rtol=1e-6)

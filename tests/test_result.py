@@ -68,7 +68,7 @@ def test_signs_do_not_depend_on_the_route(library, matrix):
 
 def test_the_public_names_are_deliberate():
     public = {name for name in vars(bg) if not name.startswith("_")}
-    assert public - {"torch"} == set(bg.__all__)
+    assert public - {"sklearn", "torch"} == set(bg.__all__)
 
 
 def test_numpy_users_load_no_optional_library(tmp_path):

@@ -150,3 +150,22 @@ def test_the_papers_methods_take_every_rule(library, rule):
     result = decompose(library, A, method="sblarank", **rule)
     np.testing.assert_allclose(result.S, bg.svd(A, **rule).S, rtol=1e-8)
     assert_orthonormal(result)
+
+
+@pytest.mark.parametrize("block_size", [None, 4])
+def test_a_warm_start_made_with_the_same_seed(library, block_size):
+    # What the first block missed is orthogonal to it, so it must not come back as the certificate.
+    A = with_spectrum((400, 300), np.r_[np.full(20, 50.0), np.ones(280)])
+    options = {"method": "deflation", "block_size": block_size, "rng": 0}
+    start = None
+    for rank in (2, 8):
+        start = bg.svd(library.array(A), rank=rank, warm_start=start, **options)
+        assert_promise(A, decompose(library, A, 10.0, warm_start=start, **options), 10.0)
+
+
+@pytest.mark.parametrize("rule", [{"threshold": 1.0}, {"rtol": 0.1}])
+def test_a_warm_start_in_the_null_space(library, rule):
+    A = np.zeros((200, 160))
+    start = bg.svd(library.array(A), 1.0, method="direct")
+    A[:, 80:] = with_spectrum((200, 80), [10.0, 8.0, 6.0])
+    assert_promise(A, decompose(library, A, method="deflation", warm_start=start, **rule), 1.0)

@@ -257,3 +257,20 @@ def test_derivatives_we_lack_are_errors():
         bg.svt(forward_ad.make_dual(A.detach(), torch.ones_like(A)), 1.0)
     with pytest.raises(NotImplementedError, match="sparse"):
         bg.svt(A.detach().to_sparse().requires_grad_(), 1.0)
+
+
+def test_svd_can_choose_tau_inside_transforms():
+    def loss(A):
+        return bg.svt(A, bg.svd(A.detach(), rank=1).S[0] / 3).sin().sum()
+
+    A = leaf(with_spectrum((8, 6), TAIL))
+    (expected,) = torch.autograd.grad(dense_svt(A, 1.0).sin().sum(), A)
+    torch.testing.assert_close(torch.func.grad(loss)(A), expected)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="torch")
+        compiled = torch.compile(loss, backend="aot_eager")
+        torch.testing.assert_close(torch.autograd.grad(compiled(A), A)[0], expected)
+    with pytest.raises(NotImplementedError, match="pass the whole stack"):
+        torch.vmap(loss)(A[None])
+    with pytest.raises(TypeError, match="tau requires grad"):
+        bg.svt(np.eye(2), leaf(0.5))

@@ -38,8 +38,8 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
     stalled = np.zeros(problem.size, dtype=bool)
     width = _first_width(problem)
     if guess is not None and 5 * guess.shape[1] <= n:
-        # A good guess can pass the first check. A random block cannot.
-        start, first_check = _fill(work, guess, max(width, guess.shape[1])), 1
+        # A good guess can pass the first check. One random row sees A even if the guess cannot.
+        start, first_check = _fill(work, guess, max(width, guess.shape[1] + 1)), 1
     else:
         start, first_check = work.gaussian(problem.size, width, n), 2
     for round_number in count(1):

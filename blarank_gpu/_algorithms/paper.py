@@ -15,7 +15,9 @@ from .rules import Cut
 _DEFAULT_BLOCK_SIZE = 10
 
 
-def blarank(problem: Problem, power_iterations: int, stabilised: bool) -> Solution:
+def blarank(
+    problem: Problem, power_iterations: int, stabilised: bool, keeps_basis: bool
+) -> Solution:
     """Grow a basis Q of the range until an estimate falls below θ, and return the SVD of QQᴴA."""
     work, (size, m, n) = problem.work, problem.operator.shape
     collector: Collector[Solution] = Collector(work, size)
@@ -52,7 +54,11 @@ def blarank(problem: Problem, power_iterations: int, stabilised: bool) -> Soluti
         members = np.flatnonzero(done)
         finished = problem.select(work, members)
         solution = _approximation(
-            finished, take(work, basis, members), cut.select(work, members), norm[members]
+            finished,
+            take(work, basis, members),
+            cut.select(work, members),
+            norm[members],
+            keeps_basis,
         )
         rest = collector.retire_selected(done, solution)
         if rest.size == 0:
@@ -61,14 +67,20 @@ def blarank(problem: Problem, power_iterations: int, stabilised: bool) -> Soluti
         estimates, norm = estimates[rest], norm[rest]
 
 
-def _approximation(problem: Problem, basis: Array, cut: Cut, norm: Host) -> Solution:
+def _approximation(
+    problem: Problem, basis: Array, cut: Cut, norm: Host, keeps_basis: bool
+) -> Solution:
     work = problem.work
     triplets = Triplets.none(problem.operator)
     if cut.count.any():
         basis = work.leading_rows(basis, cut.count)
-        rotation, values, right = work.backend.svd(problem.operator.times(basis))
-        (host_values,) = work.read(values)
-        triplets = Triplets(work.adjoint(rotation) @ basis, host_values, right, cut.count)
+        image = problem.operator.times(basis)
+        triplets = Triplets(basis, np.ones(basis.shape[:2]), image, cut.count)
+        if not keeps_basis:
+            rotation, values, right = work.backend.svd(image)
+            triplets = Triplets(
+                work.adjoint(rotation) @ basis, work.read(values)[0], right, cut.count
+            )
     no_bound, never = np.full(problem.size, np.nan), np.zeros(problem.size, dtype=bool)
     return Solution(
         triplets.first(work, cut.count),

@@ -12,7 +12,7 @@ from .._operators import Operator
 from .._workspace import Workspace
 from .rules import Cut, Rule, leading
 
-_SPARE_ROWS = 16
+_SPARE_ROWS = 15
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._batching import take
 from .._contract import Array, Host
+from .._workspace import Workspace
 from .base import Operator
 
 
@@ -33,10 +34,13 @@ class Scaled(_Adapter):
 
     @classmethod
     def by_exponents(cls, inner: Operator, exponents: Host) -> Operator:
-        if not exponents.any():
-            return inner
-        halves = (exponents // 2, exponents - exponents // 2)
-        return cls(inner, *(inner.work.upload(np.ldexp(1.0, e))[:, None, None] for e in halves))
+        return cls(inner, *cls.halves(inner.work, exponents)) if exponents.any() else inner
+
+    @staticmethod
+    def halves(work: Workspace, exponents: Host) -> list[Array]:
+        """Two factors per member whose product is 2**exponent."""
+        parts = (exponents // 2, exponents - exponents // 2)
+        return [work.upload(np.ldexp(1.0, part))[:, None, None] for part in parts]
 
     def times(self, rows: Array) -> Array:
         return self._inner.times(rows * self._first) * self._second

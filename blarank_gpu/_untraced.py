@@ -1,0 +1,47 @@
+"""Keeping torch's compiler and function transforms out of code that branches on values."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+import torch
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Like `torch.compiler.disable`, without the seconds it takes to import the compiler."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        result: Result = run(*args, **kwargs)
+        return result
+
+    return call
+
+
+@uncompiled
+def on_plain_tensors(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call ``function`` with its arguments unwrapped, even inside `torch.func.grad`."""
+    results: list[Result] = []
+    detached = (x.detach() if isinstance(x, torch.Tensor) else x for x in arguments)
+    _Unwrap.apply(lambda *plain: results.append(function(*plain)), *detached)
+    return results[0]
+
+
+class _Unwrap(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[..., None], *arguments: Any) -> torch.Tensor:
+        function(*arguments)
+        return torch.empty(0, device="cpu")
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is saved, as nothing is differentiated."""
+
+    @staticmethod
+    def vmap(*arguments: Any) -> NoReturn:
+        raise NotImplementedError("only svt works under vmap: pass the whole stack (..., m, n)")
