@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ._atomic import Path, replacing
 from ._contract import Array
 from ._registry import backend_of
+from ._storage import read_result, write_result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +53,14 @@ class LowRank:
         with backend_of(self.U).activate():
             return (self.U * self.S[..., None, :]) @ self.Vh
 
+    def save(self, path: Path) -> None:
+        """Write a pickle-free ``.npz`` at exactly ``path``, for `load`.
+
+        An existing file is replaced only once the new one is complete.
+        """
+        with replacing(path) as draft:
+            write_result(draft, self)
+
     def __iter__(self) -> Iterator[Array]:
         return iter((self.U, self.S, self.Vh))
 
@@ -69,3 +79,16 @@ class LowRank:
             f"LowRank(shape={shape}, rank={self.rank}, threshold={self.threshold:.4g},"
             f" error_bound={bound}, converged={self.converged}, method={self.method!r})"
         )
+
+
+def load(path: Path) -> LowRank:
+    """Read a result that `LowRank.save` wrote, in this or any earlier release, as NumPy arrays.
+
+    Examples
+    --------
+    >>> import blarank_gpu as bg
+    >>> bg.svd([[3.0, 0.0], [0.0, 0.1]], 1.0).save("factors.npz")
+    >>> bg.load("factors.npz").S
+    array([3.])
+    """
+    return LowRank(**read_result(path)[0])
