@@ -1,0 +1,86 @@
+"""The data of `robust_pca`: a matrix with holes, brought to a standard form and back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._contract import Array, Csr, Host, Products
+from ._inputs import Input, moved
+from ._operators import Dense, PassCounter, Scaled
+from ._registry import backend_of
+from ._scaling import largest_entries, require_finite
+from ._workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Observations:
+    work: Workspace
+    entries: Array
+    """A private, tall stack in C order, with zeros in the holes and entries of about 1 at most."""
+    observed: Array | None
+    """Ones and zeros."""
+    share_observed: Host
+    largest: Host
+    exponents: Host
+    is_transposed: bool
+
+    def restore(self, part: Array) -> Array:
+        """Give a part of `entries` the caller's scale and orientation, in place."""
+        for half in Scaled.halves(self.work, -self.exponents):
+            part *= half
+        return part.mT if self.is_transposed else part
+
+
+def split_masked(A: Any) -> tuple[Any, Host | None]:
+    """Return a masked array's data and holes, or anything else as it is."""
+    if isinstance(A, np.ma.MaskedArray):
+        return A.filled(0), np.ma.getmaskarray(A)
+    return A, None
+
+
+def observe(source: Input, work: Workspace, mask: Any, holes: Host | None) -> Observations:
+    if isinstance(source.matrix, Csr | Products):
+        raise TypeError("robust_pca needs a dense A, as both of its parts are dense")
+    if 0 in source.shape:
+        raise ValueError(f"A is empty: its shape is {(*source.batch_shape, *source.shape[1:])}")
+    xp, (size, m, n) = work.xp, source.shape
+    masks = [given for given in (mask, None if holes is None else ~holes) if given is not None]
+    seen, data = None, source.matrix
+    for given in masks:
+        flags = _as_flags(source, work, given)
+        seen = flags if seen is None else seen & flags
+
+    def tall_copy(stack: Array) -> Array:
+        copy = work.zeros(size, max(m, n), min(m, n))
+        copy[...] = stack.mT if m < n else stack
+        return copy
+
+    observed, share = None, np.ones(size)
+    if seen is not None:
+        data = xp.where(seen, data, work.zeros(1))
+        observed = tall_copy(xp.astype(seen, work.dtype))
+        (share,) = work.read(xp.mean(work.real(observed), axis=(1, 2)))
+        if (share == 0).any():
+            raise ValueError("no entry of a matrix is observed: mask must be True where A is known")
+    entries = tall_copy(data)
+    largest = largest_entries(Dense(work, entries, PassCounter.start(size)))
+    require_finite(largest, source.batch_shape, "; mark missing entries False in mask")
+    mantissas, exponents = np.frexp(largest)
+    for half in Scaled.halves(work, -exponents):
+        entries *= half
+    return Observations(work, entries, observed, share, mantissas, -exponents, m < n)
+
+
+def _as_flags(source: Input, work: Workspace, mask: Any) -> Array:
+    xp, shape = work.xp, (*source.batch_shape, *source.shape[1:])
+    holder = backend_of(mask)
+    numbers = holder.adopt(mask)
+    if isinstance(numbers, Csr | Products):
+        raise TypeError("mask must be a dense array of booleans")
+    numbers = moved(numbers, holder, source.backend)
+    if tuple(numbers.shape) not in (shape, shape[-2:]):
+        raise ValueError(f"mask has shape {tuple(numbers.shape)}, but A has shape {shape}")
+    if not bool(xp.all((numbers == 0) | (numbers == 1))):
+        raise ValueError("mask must hold booleans: True where A is observed")
+    return xp.reshape(xp.broadcast_to(numbers == 1, shape), source.shape)

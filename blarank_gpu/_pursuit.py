@@ -1,0 +1,82 @@
+"""Principal component pursuit by the inexact augmented Lagrangian method.
+
+It minimises ‖L‖_* + λ‖S‖₁ subject to A = L + S on the observed entries. With the multiplier held
+as Z = Y/μ, one iteration is
+
+    L = svt(W, 1/μ)                for W = A − S + Z
+    C = clip(A − L + Z, λ/μ)       zero where unobserved; S is what the clip takes off
+    A − L − S = C − Z              the residual
+    Z ← C μ/μ′,  W ← L + (C − Z) + C μ/μ′
+
+So only W and Z are stored, and one sweep over cache-sized panels does all the entrywise work.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ._contract import Array, Host
+from ._operators.base import spans
+from ._workspace import Workspace
+
+_CACHED_ENTRIES = 2**16
+_FEWEST_PANEL_ROWS = 128
+
+
+class Pursuit:
+    """The iterates for a stack of tall matrices. L is given as two thin factors."""
+
+    def __init__(self, work: Workspace, A: Array, observed: Array | None, start: Host) -> None:
+        """Begin with S = 0 and Z = ``start``·A."""
+        self._work, self._A, self._observed = work, A, observed
+        self._Z = A * work.upload(start)[:, None, None]
+        self.W = A + self._Z
+
+    def advance(self, left: Array, right: Array, limit: Host, decay: Host) -> Host:
+        """Update for the new L, with ``limit`` = λ/μ and ``decay`` = μ/μ′; return ‖A − L − S‖_F."""
+        work = self._work
+        bound, factor = (work.upload(x)[:, None, None] for x in (limit, decay))
+        self._reach = bound * factor
+        squares = []
+        for rows in self._panels():
+            L, Z = left[:, rows, :] @ right, self._Z[:, rows, :]
+            C = self._A[:, rows, :] - L
+            C += Z
+            if self._observed is not None:
+                C *= self._observed[:, rows, :]
+            C = clip(work, C, bound)
+            residual = C - Z
+            squares.append(work.backend.squared_frobenius(residual))
+            C *= factor
+            self._Z[:, rows, :] = C
+            L += residual
+            L += C
+            self.W[:, rows, :] = L
+        norms: Host = np.sqrt(work.read(work.xp.stack(squares, axis=1))[0].sum(axis=1))
+        return norms
+
+    def finish(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Return the L and S of the last `advance`, in the memory of W and Z."""
+        work, xp = self._work, self._work.xp
+        for rows in self._panels():
+            Z = self._Z[:, rows, :]
+            # S is exactly zero wherever the clip did not act.
+            was_clipped = xp.abs(Z) >= self._reach * (1 - 4 * work.eps)
+            S = self._A[:, rows, :] - self.W[:, rows, :] + Z
+            self._Z[:, rows, :] = xp.where(was_clipped, S, work.zeros(1))
+            self.W[:, rows, :] = left[:, rows, :] @ right
+        return self.W, self._Z
+
+    def _panels(self) -> Iterator[slice]:
+        size, m, n = self._A.shape
+        # A GPU wants few large kernels, not small ones that fit a cache.
+        on_cpu = self._work.backend.cuda_index is None
+        return spans(m, max(_FEWEST_PANEL_ROWS, _CACHED_ENTRIES // (size * n)) if on_cpu else m)
+
+
+def clip(work: Workspace, entries: Array, bound: Array) -> Array:
+    """Limit the modulus of each entry. What this takes off is the soft threshold."""
+    xp = work.xp
+    if work.is_complex:
+        return entries * (bound / xp.maximum(xp.abs(entries), bound))
+    return xp.minimum(xp.maximum(entries, -bound), bound)

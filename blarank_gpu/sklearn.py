@@ -1,0 +1,132 @@
+"""A scikit-learn transformer that picks its own number of components."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from ._api import svd
+from ._contract import Host
+from ._extras import needs_extra
+
+with needs_extra("sklearn", "blarank_gpu.sklearn"):
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.utils import check_array, check_random_state
+    from sklearn.utils.sparsefuncs import mean_variance_axis
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["ThresholdSVD"]
+
+_DEFAULT_RTOL = 0.1
+_ACCEPTED = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+
+
+class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Project onto the right singular vectors whose values exceed a threshold.
+
+    It is ``TruncatedSVD``, or with ``center=True`` ``PCA``, without ``n_components``. Sparse input
+    stays sparse either way.
+
+    Parameters
+    ----------
+    threshold, rtol, energy, rank
+        At most one stopping rule of `blarank_gpu.svd`. With none, ``rtol=0.1``.
+    max_rank, center, method, tol, device
+        As for `blarank_gpu.svd`.
+    random_state
+        As everywhere in scikit-learn, or a NumPy generator.
+
+    Attributes
+    ----------
+    n_components_, components_, singular_values_
+        The rank, Vh and S.
+    mean_
+        The column means that are subtracted; zeros without ``center``.
+    explained_variance_, explained_variance_ratio_
+        The sample variance of the training data along each component, and its share of the total.
+    threshold_, error_bound_
+        As in `blarank_gpu.LowRank`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from blarank_gpu.sklearn import ThresholdSVD
+    >>> ThresholdSVD().fit_transform(np.diag([9.0, 3.0, 0.1])).shape
+    (3, 2)
+    """
+
+    def __init__(
+        self,
+        threshold: float | None = None,
+        *,
+        rtol: float | None = None,
+        energy: float | None = None,
+        rank: int | None = None,
+        max_rank: int | None = None,
+        center: bool = False,
+        method: str = "auto",
+        tol: float | None = None,
+        device: str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.threshold = threshold
+        self.rtol = rtol
+        self.energy = energy
+        self.rank = rank
+        self.max_rank = max_rank
+        self.center = center
+        self.method = method
+        self.tol = tol
+        self.device = device
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of ``X``, which has one sample a row. ``y`` is ignored."""
+        X = validate_data(self, X, **_ACCEPTED)
+        has_rule = any(x is not None for x in (self.threshold, self.rtol, self.energy, self.rank))
+        state = self.random_state
+        result = svd(
+            X,
+            self.threshold,
+            rtol=self.rtol if has_rule else _DEFAULT_RTOL,
+            energy=self.energy,
+            rank=self.rank,
+            max_rank=self.max_rank,
+            center=self.center,
+            method=self.method,
+            tol=self.tol,
+            device=self.device,
+            rng=state if isinstance(state, np.random.Generator) else check_random_state(state),
+        )
+        self.n_components_ = self._n_features_out = result.rank
+        self.components_, self.singular_values_ = result.Vh, result.S
+        self.threshold_, self.error_bound_ = result.threshold, result.error_bound
+
+        if scipy.sparse.issparse(X):
+            means, variances = mean_variance_axis(X, axis=0)
+        else:
+            means, variances = X.mean(axis=0, dtype=np.float64), X.var(axis=0, dtype=np.float64)
+        self.mean_ = (means if self.center else np.zeros_like(means)).astype(X.dtype)
+        along = np.var(result.U * result.S, axis=0)
+        self.explained_variance_ = along * (X.shape[0] / max(X.shape[0] - 1, 1))
+        self.explained_variance_ratio_ = along / (float(variances.sum()) or 1.0)
+        return self
+
+    def transform(self, X: Any) -> Host:
+        """Return the coordinates of each row of ``X`` along the components."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        scores: Host = X @ self.components_.T - self.mean_ @ self.components_.T
+        return scores
+
+    def inverse_transform(self, X: Any) -> Host:
+        """Return the points that have the coordinates ``X``."""
+        check_is_fitted(self)
+        points: Host = check_array(X, ensure_min_features=0) @ self.components_ + self.mean_
+        return points
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
