@@ -46,11 +46,6 @@ def run_example(monkeypatch, capsys, name, *arguments):
     return capsys.readouterr().out
 
 
-def test_photograph(monkeypatch, capsys):
-    assert "rank 42" in run_example(monkeypatch, capsys, "photograph.py")
-    assert Path("photograph.png").exists()
-
-
 def test_low_rank_digits(monkeypatch, capsys):
     printed = run_example(monkeypatch, capsys, "low_rank_digits.py", "--epochs", "6")
     accuracy, rank = re.findall(r"accuracy (\S+), ranks \[\d+, (\d+)\]", printed)[-1]

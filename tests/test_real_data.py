@@ -1,4 +1,4 @@
-"""Reference ranks on public data that may not be redistributed. docs/testing.md lists the files."""
+"""Reference values on public data that may not be redistributed. docs/testing.md lists it."""
 
 import os
 import re
@@ -13,6 +13,9 @@ from PIL import Image
 from sklearn.feature_extraction.text import CountVectorizer
 
 import blarank_gpu as bg
+from blarank_gpu._files.matrices import read_matrix
+from blarank_gpu._files.tables import TableFormat
+from blarank_gpu._semantic_search import SemanticIndex
 
 DATA = Path(os.environ.get("BLARANK_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no data folder: set BLARANK_TEST_DATA")
@@ -23,11 +26,14 @@ def mandrill():
         return np.concatenate(np.moveaxis(np.asarray(image), 2, 0))
 
 
-def cranfield():
-    text = (DATA / "text" / "cranfield" / "cran.all.1400").read_text()
+def cranfield_texts(name):
+    text = (DATA / "text" / "cranfield" / name).read_text()
     records = re.split(r"^\.I .*\n", text, flags=re.MULTILINE)[1:]
-    abstracts = [record.partition(".W\n")[2] for record in records]
-    return CountVectorizer(stop_words="english").fit_transform(abstracts).T
+    return [record.partition(".W\n")[2] for record in records]
+
+
+def cranfield():
+    return CountVectorizer(stop_words="english").fit_transform(cranfield_texts("cran.all.1400")).T
 
 
 @pytest.mark.parametrize("method", ["auto", "deflation"])
@@ -53,3 +59,45 @@ def test_promise_on_suitesparse_matrices(name):
     norm = np.linalg.norm(dense, 2)
     for method, share in [("deflation", 0.8), ("auto", 0.5), ("deflation", 0.2), ("auto", 1e-3)]:
         assert_promise(dense, bg.svd(sparse, share * norm, method=method, rng=0), share * norm)
+
+
+def test_cranfield_retrieval_matches_exact_lsi():
+    index = SemanticIndex(cranfield_texts("cran.all.1400"), rtol=0.18, random_state=0)
+    judged = np.loadtxt(DATA / "text" / "cranfield" / "cranqrel", dtype=int)
+    precisions = []
+    # The judgements number the queries by position, not by their ids.
+    for number, query in enumerate(cranfield_texts("cran.qry"), 1):
+        relevant = judged[(judged[:, 0] == number) & (judged[:, 2] > 0), 1]
+        places = 1 + np.flatnonzero(np.isin(1 + np.argsort(-index.scores(query)), relevant))
+        precisions.append(np.mean(np.arange(1, len(places) + 1) / places))
+    assert index.rank == 140
+    assert np.mean(precisions) == pytest.approx(0.326, abs=0.005)
+
+
+def test_bootstrap_objective():
+    A = np.load(DATA / "video" / "bootstrap_gray.npy")[:300].reshape(300, -1).T
+    result = bg.robust_pca(A, tol=9e-5, rng=0)
+    objective = (
+        np.linalg.norm(result.low_rank, "nuc") + np.abs(A - result.low_rank).sum() / 19200**0.5
+    )
+    assert result.converged
+    assert objective <= 1.001 * 672_857
+
+
+def test_matrix_market_samples():
+    def read(path):
+        matrix = read_matrix(path, None, TableFormat(), print)
+        return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+    paths = sorted((DATA / "mm_format").rglob("*.mtx*"))
+    assert len(paths) == 54
+    for path in paths:
+        twin = path.with_name(f"{path.stem}_general.mtx")
+        if path.name.startswith(("vector", "long")):
+            with pytest.raises(ValueError, match="vector" if path.name[0] == "v" else "too large"):
+                read(path)
+        elif path.name == "windows_newlines.mtx":
+            np.testing.assert_array_equal(read(path), np.eye(3))
+        else:
+            expected = scipy.io.mmread(twin if twin.exists() else path, spmatrix=False)
+            np.testing.assert_array_equal(read(path), scipy.sparse.coo_array(expected).toarray())

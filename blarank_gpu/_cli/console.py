@@ -1,0 +1,122 @@
+"""What the commands share: options, notices, progress bars and output files."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from rich import progress as bars
+from rich.console import Console
+
+from .._atomic import replacing
+from .._reporting import Progress
+from . import describe
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+EXISTING = click.Path(exists=True, path_type=Path)
+EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+RULES = ("threshold", "rtol", "energy", "rank")
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+rule_options = options(
+    click.option("--threshold", type=click.FloatRange(0), help="Keep singular values above this."),
+    click.option(
+        "--rtol", type=click.FloatRange(0), help="Keep those above this share of the largest."
+    ),
+    click.option(
+        "--energy",
+        type=click.FloatRange(0, 1, min_open=True),
+        help="Keep this share of the squared norm.",
+    ),
+    click.option("--rank", type=click.IntRange(0), help="Keep this many."),
+    click.option("--max-rank", type=click.IntRange(0), help="Never keep more than this many."),
+)
+compute_options = options(
+    click.option("--device", default="cpu", help="cpu, cuda, cuda:N or auto."),
+    click.option(
+        "--seed", "rng", type=click.IntRange(0), default=0, help="Seed of the random blocks."
+    ),
+)
+
+
+def with_one_rule(settings: dict[str, Any], default_rtol: float | None = None) -> dict[str, Any]:
+    given = [name for name in RULES if settings[name] is not None]
+    if not given and default_rtol is not None:
+        return settings | {"rtol": default_rtol}
+    if len(given) != 1:
+        raise click.UsageError("give exactly one of --threshold, --rtol, --energy and --rank")
+    return settings
+
+
+def notify(message: str) -> None:
+    click.echo(f"note: {message}", file=sys.stderr)
+
+
+def print_json(result: Any) -> None:
+    click.echo(json.dumps(result))
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever its reader, or the library beneath that, raises."""
+    try:
+        yield
+    except ImportError:
+        raise
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or describe(error)
+        raise ValueError(f"cannot read {path}: {reason}") from error
+
+
+@contextmanager
+def drafts(source: Path | None, *targets: Path | None) -> Iterator[list[Any]]:
+    """Yield a draft for each target that is not None. All replace theirs once all are written."""
+    taken = {source.resolve()} if source else set()
+    for target in filter(None, targets):
+        if target.resolve() in taken:
+            raise click.UsageError(f"{target} would overwrite the input or another output")
+        taken.add(target.resolve())
+    with ExitStack() as stack:
+        yield [target and stack.enter_context(replacing(target)) for target in targets]
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[str, float | None], None]]:
+    """Yield a function of a status and the share done, if known. Only a terminal shows the bar."""
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    console = Console(stderr=True)
+    with bars.Progress(
+        *columns, console=console, transient=True, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda status, share: bar.update(
+            task,
+            description=f"{title}: {status}",
+            completed=share,
+            total=None if share is None else 1,
+        )
+
+
+@contextmanager
+def svd_progress() -> Iterator[Callable[[Progress], None]]:
+    with progress_bar("Decomposing") as show:
+        yield lambda record: show(f"rank {record.rank} after {record.passes} passes", None)
