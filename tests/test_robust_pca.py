@@ -89,8 +89,8 @@ def test_the_papers_variant_shrinks_a_triangular_factor(library):
     )
     assert variant.converged
     assert error(variant.low_rank, L) < 0.01
-    # A first step on a matrix of rank 2: the proximal one lowers both values by 1/μ.
-    first, A = {"mu": 0.1, "weight": 1e-9, "max_iter": 1, "rng": 0}, planted((30, 20), 2)[0]
+    # A first step on a matrix of three blocks: the proximal one lowers each value by 1/μ.
+    first, A = {"mu": 0.1, "weight": 1e-9, "max_iter": 1, "rng": 0}, planted((60, 40), 25)[0]
     exact, entrywise = (bg.robust_pca(A, method=m, **first).low_rank for m in ("auto", "sblarank"))
     assert error(exact, bg.svt(A, 10)) < 1e-6
     assert error(entrywise, exact) > 1e-3
