@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._arguments import Options, seed_for, stopping_rule
+from ._arguments import PAPER_METHODS, Options, check_max_memory, seed_for, stopping_rule
 from ._driver import decompose
 from ._inputs import take_in
+from ._panels.intake import take_in_panels
 from ._registry import is_tensor, wants_gradient
 from ._reporting import Progress, warn
 from ._result import LowRank
@@ -28,6 +29,7 @@ def svd(
     backend: str | None = None,
     rng: Any = None,
     progress: Callable[[Progress], object] | None = None,
+    max_memory: float | None = None,
 ) -> LowRank:
     """Return every singular triplet of ``A`` above a threshold θ, with a certified error.
 
@@ -39,7 +41,8 @@ def svd(
     ----------
     A
         A matrix or a stack of shape (..., m, n) from NumPy, CuPy or torch, a sparse matrix from
-        any of them, or a ``LinearOperator`` with an adjoint. It is never modified.
+        any of them, or a ``LinearOperator`` with an adjoint. It is never modified. A memory map,
+        or an HDF5, Zarr or Dask array, is read in panels.
     threshold
         θ itself. Like ``rtol`` and ``energy``, it broadcasts over a batch.
     rtol
@@ -70,6 +73,9 @@ def svd(
         from torch's default generator, and any other from the operating system.
     progress
         Called now and then with a record of ``stage``, ``rank`` and ``passes``.
+    max_memory
+        Bytes for the panels in which a large dense matrix is read: by default 256 MB for an array
+        on disk, and half of the free memory for a host array sent to a GPU.
 
     Returns
     -------
@@ -101,6 +107,7 @@ def svd(
         tol=tol,
         block_size=block_size,
         warm_start=warm_start,
+        max_memory=max_memory,
         progress=progress,
     )
     return _noting_detachment(A, result)
@@ -223,8 +230,14 @@ def sblarank(
 def _run(
     A: Any, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
 ) -> LowRank:
+    max_memory = options.pop("max_memory", None)
+    check_max_memory(max_memory)
+    # The paper's methods hold blocks of the long side.
+    can_stream = options.get("method") not in PAPER_METHODS
+
     def run(A: Any, *levels: Any) -> LowRank:
-        source = take_in(A, device, backend)
+        source = take_in_panels(A, device, backend, max_memory) if can_stream else None
+        source = source or take_in(A, device, backend)
         rule = stopping_rule(source.batch_shape, **dict(zip(rules, levels, strict=True)))
         return decompose(source, Options(*rule, **options), seed_for(source, rng))
 

@@ -14,7 +14,8 @@ from ._registry import backend_of
 from ._reporting import Progress
 from ._result import LowRank
 
-METHODS = ("auto", "deflation", "direct", "blarank", "sblarank")
+PAPER_METHODS = ("blarank", "sblarank")
+METHODS = ("auto", "deflation", "direct", *PAPER_METHODS)
 # Any rtol of 1 or more keeps nothing. Far above that, θ² could overflow.
 _LARGEST_RTOL = 1e6
 
@@ -110,6 +111,11 @@ def check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, .
 def check_method(method: Any) -> None:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
+
+
+def check_max_memory(max_memory: Any) -> None:
+    if max_memory is not None and not 1024 <= per_matrix("max_memory", max_memory, ())[0] < np.inf:
+        raise ValueError(f"max_memory is a number of bytes, such as 500e6; got {max_memory!r}")
 
 
 def check_tol(tol: Any) -> None:

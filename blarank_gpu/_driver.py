@@ -9,19 +9,20 @@ from ._algorithms.direct import direct
 from ._algorithms.paper import blarank
 from ._algorithms.problem import Problem, Solution
 from ._algorithms.rules import Rule
-from ._arguments import Options
+from ._arguments import PAPER_METHODS, Options
 from ._batching import concatenate, take
 from ._contract import Array, Host
 from ._inputs import Input
-from ._operators import Centred, Operator, PassCounter
+from ._operators import Operator, PassCounter
 from ._packaging import empty_result, package
+from ._panels.intake import InPanels
+from ._panels.operator import Panelled
 from ._reporting import Progress
 from ._result import LowRank
 from ._scaling import ScaledInput, scale
 from ._warm_start import first_guess
 from ._workspace import Workspace
 
-_PAPER_METHODS = ("blarank", "sblarank")
 # Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
 _FAR_ABOVE = 2.0**24
 # Looser vectors would leave more in the remainder than the certificate allows.
@@ -41,9 +42,12 @@ def decompose(source: Input, options: Options, seed: int) -> LowRank:
             return empty_result(source, options, work)
         passes = PassCounter.start(size)
         reporter = _Reporter(options, passes)
-        scaled = scale(source, work, passes)
+        if isinstance(matrix := source.matrix, InPanels):
+            scaled = Panelled(work, matrix.store, matrix.locate, matrix.budget, passes).scale()
+        else:
+            scaled = scale(source, work, passes)
         # The certified methods keep their basis on the short side.
-        flip = m < n and options.method not in _PAPER_METHODS
+        flip = m < n and options.method not in PAPER_METHODS
         problem = _pose(scaled, options, flip, reporter)
         guess = first_guess(source, options.warm_start, work, flip)
 
@@ -53,7 +57,7 @@ def decompose(source: Input, options: Options, seed: int) -> LowRank:
             parts.append(_solve(problem.select(work, members), options, chunk_guess))
         solution = concatenate(work, parts)
         reporter("done", solution.triplets.count)
-        return package(source, options, work, solution, flip, scaled.exponents, passes.totals)
+        return package(source, options, work, solution, flip, scaled, passes.totals)
 
 
 def _chunks(work: Workspace, size: int, member_bytes: int) -> list[Host]:
@@ -75,7 +79,7 @@ class _Reporter:
 
 
 def _solve(problem: Problem, options: Options, guess: Array | None) -> Solution:
-    if options.method in _PAPER_METHODS:
+    if options.method in PAPER_METHODS:
         stabilised = options.method == "sblarank"
         return blarank(problem, int(options.power_iterations), stabilised, options.keeps_basis)
     if options.method == "direct":
@@ -88,7 +92,7 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
     size, m, n = operator.shape
     offset = zeros = np.zeros(size)
     if options.center:
-        operator, offset = Centred.by_column_means(operator)
+        operator, offset = scaled.centre(operator)
 
     levels = options.levels
     threshold = np.minimum(np.ldexp(levels, scaled.exponents), _FAR_ABOVE * scaled.frobenius)
@@ -107,7 +111,7 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
     )
     tol = (1e-4 if work.is_single else 1e-6) if options.tol is None else float(options.tol)
     return Problem(
-        operator=operator.transposed() if flip else operator,
+        operator=operator.transposed() if flip and m < n else operator,
         rule=rule,
         offset=offset,
         tol=min(tol, _LOOSEST_TOL),

@@ -36,7 +36,10 @@ class Input:
 
 def take_in(value: Any, device: Any, library: str | None) -> Input:
     home = backend_of(value)
-    backend = choose(home, device, library)
+    return take_in_on(value, home, choose(home, device, library))
+
+
+def take_in_on(value: Any, home: Backend, backend: Backend) -> Input:
     with home.activate():
         matrix = home.adopt(value)
         if len(matrix.shape) < 2:

@@ -32,20 +32,19 @@ def is_near_identity(work: Workspace, gram: Array) -> Array:
     return work.backend.squared_frobenius(gram - work.eye(gram.shape[-1])) < 0.5
 
 
-def unit_diagonal_gram(work: Workspace, block: Array) -> tuple[Array, Array]:
-    """Return G and d with ``block blockᴴ = diag(d) G diag(d)``; a zero row has d = 1, Gᵢᵢ = 1."""
+def unit_diagonal(work: Workspace, gram: Array) -> tuple[Array, Array]:
+    """Return G and d with ``gram = diag(d) G diag(d)``; a zero row has d = 1 and Gᵢᵢ = 1."""
     xp = work.xp
-    gram = work.inner(block, block)
     squares = work.real(xp.linalg.diagonal(gram))
     vanished = xp.astype(squares < work.tiny, squares.dtype)
     norms = xp.sqrt(squares + vanished)
     gram = gram / norms[:, :, None] / norms[:, None, :]
-    return gram + vanished[:, :, None] * work.eye(block.shape[1]), norms
+    return gram + vanished[:, :, None] * work.eye(gram.shape[1]), norms
 
 
 def tidy(work: Workspace, block: Array) -> tuple[Array, Array]:
     """Make nearly orthonormal rows orthonormal, and flag where they were. Zero rows stay zero."""
-    gram, norms = unit_diagonal_gram(work, block)
+    gram, norms = unit_diagonal(work, work.inner(block, block))
     _, inverse, usable = cholesky_factors(work, gram)
     return (inverse / norms[:, None, :]) @ block, usable & is_near_identity(work, gram)
 
@@ -83,9 +82,13 @@ def mend(work: Workspace, block: Array, basis: Array, loss: float) -> Array:
     return tidy(work, project_out(work, block, basis))[0]
 
 
+def shifted(work: Workspace, gram: Array) -> Array:
+    """Raise a Gram matrix of unit diagonal by its rounding errors, so that it can be factored."""
+    width = gram.shape[1]
+    return gram + (4 * (width + 2) * work.eps) * work.eye(width)
+
+
 def _whiten(work: Workspace, block: Array) -> Array:
-    """One Cholesky-QR pass, shifted so that it succeeds on dependent rows too."""
-    width = block.shape[1]
-    gram, norms = unit_diagonal_gram(work, block)
-    shifted = gram + (4 * (width + 2) * work.eps) * work.eye(width)
-    return (cholesky_factors(work, shifted)[1] / norms[:, None, :]) @ block
+    """One Cholesky-QR pass that succeeds on dependent rows too."""
+    gram, norms = unit_diagonal(work, work.inner(block, block))
+    return (cholesky_factors(work, shifted(work, gram))[1] / norms[:, None, :]) @ block

@@ -1,16 +1,19 @@
 """Turning a solution into the caller's result: scale, orientation, signs, flags and warnings."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ._algorithms.problem import Solution, Triplets
-from ._arguments import Options
+from ._arguments import PAPER_METHODS, Options
 from ._contract import Array, Host
-from ._inputs import Input
+from ._inputs import Input, moved
 from ._orthogonalise import householder
+from ._panels.operator import Panelled
 from ._reporting import name_members, warn
 from ._result import LowRank
+from ._scaling import ScaledInput
 from ._workspace import Workspace
 
 _PROMISED_MARGIN = 1.01
@@ -22,17 +25,17 @@ def package(
     work: Workspace,
     solution: Solution,
     flip: bool,
-    exponents: Host,
+    scaled: ScaledInput,
     passes: Host,
 ) -> LowRank:
-    cut, triplets = solution.cut, solution.triplets
-    if flip:
-        triplets = triplets.transposed(work)
+    cut, triplets, exponents = solution.cut, solution.triplets, scaled.exponents
+    ranks = triplets.count
     if options.rank is not None:
         limits = (options.rank, options.max_rank, *source.shape[1:])
-        triplets = _completed(work, triplets, min(int(k) for k in limits if k is not None))
+        ranks = np.full_like(ranks, min(int(k) for k in limits if k is not None))
 
-    values = np.ldexp(triplets.values, -exponents[:, None]).astype(work.host_dtype)
+    values = np.pad(triplets.values, ((0, 0), (0, int(ranks.max()) - triplets.values.shape[1])))
+    values = np.ldexp(values, -exponents[:, None]).astype(work.host_dtype)
     if not np.isfinite(values).all():
         where = name_members(np.isinf(values[:, 0]), source.batch_shape)
         raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
@@ -51,15 +54,21 @@ def package(
     method = options.method
     if method == "auto":
         method = "direct" if solution.used_direct.all() else "deflation"
-    left, right = _with_normalised_signs(work, triplets)
+    if isinstance(scaled.operator, Panelled):
+        factors = scaled.operator.factors(triplets.left, triplets.right, int(ranks[0]))
+        U, Vh = (moved(factor, source.backend, source.home) for factor in factors)
+    else:
+        triplets = _completed(work, triplets.transposed(work) if flip else triplets, ranks)
+        left, right = _with_normalised_signs(work, triplets)
+        U, Vh = source.deliver(work.adjoint(left)), source.deliver(right)
     return LowRank(
-        U=source.deliver(work.adjoint(left)),
+        U=U,
         S=source.deliver_host(values),
-        Vh=source.deliver(right),
-        rank=per_matrix_result(source, work, triplets.count),
+        Vh=Vh,
+        rank=per_matrix_result(source, work, ranks),
         threshold=per_matrix_result(source, work, threshold),
         error_bound=None
-        if method.endswith("blarank")
+        if method in PAPER_METHODS
         else per_matrix_result(source, work, np.ldexp(bound, -exponents)),
         converged=per_matrix_result(source, work, ~(cut.capped | stalled)),
         passes=per_matrix_result(source, work, passes),
@@ -81,7 +90,7 @@ def empty_result(source: Input, options: Options, work: Workspace) -> LowRank:
             source, work, options.levels if options.rule == "threshold" else zeros
         ),
         error_bound=None
-        if options.method.endswith("blarank")
+        if options.method in PAPER_METHODS
         else per_matrix_result(source, work, zeros),
         converged=per_matrix_result(source, work, counts == 0),
         passes=per_matrix_result(source, work, counts),
@@ -96,20 +105,19 @@ def per_matrix_result(source: Input, work: Workspace, numbers: Host) -> Any:
     return source.deliver_host(numbers.astype(work.host_dtype if is_real else numbers.dtype))
 
 
-def _completed(work: Workspace, triplets: Triplets, rank: int) -> Triplets:
-    """Reach ``rank`` triplets by adding orthonormal ones of value zero, as a full SVD has."""
-    if (triplets.count == rank).all():
+def _completed(work: Workspace, triplets: Triplets, ranks: Host) -> Triplets:
+    """Reach the one rank asked for by adding orthonormal vectors, as a full SVD has."""
+    if (triplets.count == ranks).all():
         return triplets
-    xp, missing = work.xp, rank - triplets.values.shape[1]
+    xp, rank = work.xp, int(ranks[0])
+    missing = rank - triplets.values.shape[1]
     is_added = work.upload(np.arange(rank) >= triplets.count[:, None])[:, :, None]
 
     def complete(rows: Array) -> Array:
         rows = xp.concat([rows, work.zeros(rows.shape[0], missing, rows.shape[2])], axis=1)
         return rows + is_added * householder(work, rows)
 
-    values = np.pad(triplets.values, ((0, 0), (0, missing)))
-    count = np.full_like(triplets.count, rank)
-    return Triplets(complete(triplets.left), values, complete(triplets.right), count)
+    return replace(triplets, left=complete(triplets.left), right=complete(triplets.right))
 
 
 def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, Array]:

@@ -60,6 +60,10 @@ def is_tensor(value: Any) -> bool:
     return torch is not None and isinstance(value, torch.Tensor)
 
 
+def is_dask(value: Any) -> bool:
+    return sys.modules.get("dask.array") is not None and bool(is_dask_array(value))
+
+
 def wants_gradient(value: Any) -> bool:
     return is_tensor(value) and value.requires_grad and sys.modules["torch"].is_grad_enabled()
 
@@ -71,8 +75,11 @@ def backend_of(value: Any) -> Backend:
         name = "torch"
     elif libraries & {"cupy", "cupyx"}:
         name = "cupy"
-    elif "dask" in libraries and is_dask_array(value):
-        raise TypeError("Dask arrays are not supported: call .compute() if the matrix fits memory")
+    elif is_dask(value):
+        raise TypeError(
+            "only svd and matrix_rank, with a certified method, take a Dask array: call .compute()"
+            " if it fits memory"
+        )
     else:
         name = "portable" if _is_portable(value) else "numpy"
     backend: Backend = _module(name).of(value)

@@ -50,7 +50,7 @@ class LowRank:
 
     def to_dense(self) -> Array:
         """Return ``U @ diag(S) @ Vh``."""
-        with backend_of(self.U).activate():
+        with backend_of(self.S).activate():
             return (self.U * self.S[..., None, :]) @ self.Vh
 
     def save(self, path: Path) -> None:

@@ -3,13 +3,14 @@
 The algorithms form fourth powers of singular values, from ‖A‖₂ down to the rounding floor.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ._contract import Array, Csr, Host, Products
+from ._contract import Array, Csr, Host, Matrix, Products
 from ._inputs import Input
-from ._operators import Dense, Implicit, Operator, PassCounter, Scaled
+from ._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled
 from ._reporting import name_members
 from ._workspace import Workspace
 
@@ -27,33 +28,39 @@ class ScaledInput:
     """The operator's norm; for a linear operator, a rough estimate that errs on the low side."""
     entries: Operator | None
     """For a sparse matrix, its scaled nonzeros as one dense row."""
+    centre: Callable[[Operator], tuple[Operator, Host]] = Centred.by_column_means
 
 
 def scale(source: Input, work: Workspace, passes: PassCounter) -> ScaledInput:
-    matrix = source.matrix
-    leaf: Operator
-    if isinstance(matrix, Products):
-        leaf = Implicit(work, matrix, None, passes)
-        sample = _probe(leaf)
-    elif isinstance(matrix, Csr):
-        leaf = Implicit(work, work.backend.sparse_products(matrix), matrix.data.shape[0], passes)
-        sample = matrix.data[None, None, :] if matrix.data.shape[0] else work.zeros(1, 1, 1)
-    else:
-        leaf, sample = Dense(work, matrix, passes), matrix
-
-    mantissas, exponents = _frobenius_norms(work, sample, source.batch_shape)
-    low, high = _SAFE_SINGLE if work.is_single else _SAFE_DOUBLE
-    shifts = np.where((exponents >= low) & (exponents <= high), 0, _TARGET - exponents)
-    entries = _uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
+    leaf, sample = leaf_and_sample(source.matrix, work, passes)
+    mantissas, exponents = frobenius_norms(work, sample, source.batch_shape)
+    shifts = safe_shifts(work, exponents)
+    entries = uncounted(work, sample, shifts) if isinstance(source.matrix, Csr) else None
     frobenius = np.ldexp(mantissas, exponents + shifts)
     return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, frobenius, entries)
 
 
-def _uncounted(work: Workspace, stack: Array, shifts: Host) -> Operator:
+def leaf_and_sample(matrix: Matrix, work: Workspace, passes: PassCounter) -> tuple[Operator, Array]:
+    """Return the matrix as an operator, and a dense stack that shows its norm."""
+    if isinstance(matrix, Products):
+        leaf = Implicit(work, matrix, None, passes)
+        return leaf, _probe(leaf)
+    if isinstance(matrix, Csr):
+        leaf = Implicit(work, work.backend.sparse_products(matrix), matrix.data.shape[0], passes)
+        return leaf, matrix.data[None, None, :] if matrix.data.shape[0] else work.zeros(1, 1, 1)
+    return Dense(work, matrix, passes), matrix
+
+
+def safe_shifts(work: Workspace, exponents: Host) -> Host:
+    low, high = _SAFE_SINGLE if work.is_single else _SAFE_DOUBLE
+    return np.where((exponents >= low) & (exponents <= high), 0, _TARGET - exponents)
+
+
+def uncounted(work: Workspace, stack: Array, shifts: Host) -> Operator:
     return Scaled.by_exponents(Dense(work, stack, PassCounter.start(len(shifts))), shifts)
 
 
-def _frobenius_norms(
+def frobenius_norms(
     work: Workspace, stack: Array, batch_shape: tuple[int, ...]
 ) -> tuple[Host, Host]:
     """Return the norms as mantissas and exponents, since they may lie outside the dtype's range."""
@@ -61,11 +68,11 @@ def _frobenius_norms(
     shifts = np.zeros(len(squares), dtype=np.int64)
     doubtful = ~(np.isfinite(squares) & (squares > work.tiny**0.5))
     if doubtful.any():
-        largest = largest_entries(_uncounted(work, stack, shifts))
+        largest = largest_entries(uncounted(work, stack, shifts))
         require_finite(largest, batch_shape)
         shifts = np.where(doubtful, -np.frexp(largest)[1], 0)
         if (doubtful & (largest > 0)).any():
-            squares = _uncounted(work, stack, shifts).squared_norm()
+            squares = uncounted(work, stack, shifts).squared_norm()
     mantissas, exponents = np.frexp(np.sqrt(squares))
     return mantissas, exponents - shifts
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._atomic import Path
 from ._contract import Host
-from ._registry import backend_of
+from ._registry import backend_of, is_dask
 
 FORMAT, VERSION = "blarank-gpu low rank", 1
 _FACTORS = ("U", "S", "Vh")
@@ -24,7 +24,7 @@ def write_result(path: Path, result: Any, extras: Mapping[str, Any] | None = Non
     for name in (*_FACTORS, *_NUMBERS):
         value = getattr(result, name)
         if value is not None:
-            arrays[name] = backend_of(value).to_host(value)
+            arrays[name] = np.asarray(value) if is_dask(value) else backend_of(value).to_host(value)
     with open(path, "wb") as file:
         (np.savez_compressed if extras else np.savez)(file, **arrays)
 

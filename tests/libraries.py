@@ -25,6 +25,11 @@ def run_python(code, **options):
     return done.stdout
 
 
+def gathered(result):
+    """Return a result with host factors, computing a lazy one."""
+    return replace(result, U=np.asarray(result.U), S=np.asarray(result.S), Vh=np.asarray(result.Vh))
+
+
 @functools.cache
 def cupy_has_gpu():
     # Asked elsewhere, since the real CuPy and the stand-in cannot share a process.

@@ -39,8 +39,7 @@ def locking(operator: Operator, rank: int) -> float:
 
 def gram_round(operator: Operator) -> float:
     size, _, n = operator.shape
-    forming = operator.product_cost(n) * (0.75 if operator.is_stored else 2)
-    return forming + eigh(n) + _STEP_OVERHEAD / size
+    return operator.gram_cost() + eigh(n) + _STEP_OVERHEAD / size
 
 
 def full_svd(operator: Operator) -> float:

@@ -23,6 +23,8 @@ _TYPICAL_STEPS = 10
 def auto(problem: Problem, guess: Array | None = None) -> Solution:
     """Deflate for as long as that promises to be cheaper than the direct route."""
     operator = problem.operator
+    if not operator.gram_fits:
+        return deflation(problem, guess)
     budget = min(costs.gram_round(operator), costs.full_svd(operator))
     width = _first_width(problem)
     if budget < _TYPICAL_STEPS * costs.lanczos_step(operator, width, 2 * width):
@@ -86,13 +88,7 @@ def _first_width(problem: Problem) -> int:
         return problem.block_size
     # A narrow matrix gets a narrow block: the checks, not the products, are its main cost.
     n = problem.operator.shape[2]
-    return min(_efficient_width(problem), max(n // 16, min(4, n // 4), 1))
-
-
-def _efficient_width(problem: Problem) -> int:
-    """Wide blocks pay where reading the matrix, not arithmetic, limits a product."""
-    is_memory_bound = problem.operator.product_cost(2) < 1.5 * problem.operator.product_cost(1)
-    return 16 if is_memory_bound else 8
+    return min(problem.operator.block_width, max(n // 16, min(4, n // 4), 1))
 
 
 def _fill(work: Workspace, rows: Array, width: int) -> Array:
@@ -121,10 +117,10 @@ def _examine(problem: Problem, claim: Claim, verdict: Assessment, chance: float)
     tested = collector.retire(is_zero | ~verdict.resolved, untested)
     if tested.size == 0:
         return collector.close()
+    operator = problem.operator.select(tested)
     # A narrower block needs more steps but less arithmetic, which pays when a batch shares them.
-    operator, width = problem.operator.select(tested), _efficient_width(problem)
-    if problem.size > 1 or not operator.is_stored:
-        width //= 2
+    is_one_dense = problem.size == 1 and operator.is_stored
+    width = operator.block_width if is_one_dense else operator.block_width // 2
     return collector.close(certify(operator, claim.select(work, tested), width, chance))
 
 

@@ -15,7 +15,7 @@ from .._orthogonalise import (
     householder,
     is_near_identity,
     tidy,
-    unit_diagonal_gram,
+    unit_diagonal,
 )
 from .._workspace import Workspace
 from .problem import Problem, Triplets
@@ -159,9 +159,9 @@ def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
     """
     work = problem.work
     basis, was_sound = tidy(work, basis)
-    image = problem.operator.times_adjoint(basis)
+    image = problem.operator.image(basis)
     # The rows of the image are nearly orthogonal, so one Cholesky-QR pass factors it.
-    gram, norms = unit_diagonal_gram(work, image)
+    gram, norms = unit_diagonal(work, work.inner(image, image))
     lower, inverse, usable = cholesky_factors(work, gram)
     lengths = work.xp.sqrt(work.backend.squared_norms(image))
     rotation, values, mix = work.backend.svd(lengths[:, :, None] * lower)
@@ -169,7 +169,7 @@ def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
     host_values, sound_basis, sound = work.read(values, was_sound, is_sound)
     if not sound_basis.all():
         basis = work.leading_rows(householder(work, basis), count)
-        image = problem.operator.times_adjoint(basis)
+        image = problem.operator.image(basis)
     if sound.all():
         left = (mix @ (inverse / norms[:, None, :])) @ image
     else:

@@ -30,6 +30,12 @@ def _delimiter(context: click.Context, option: click.Parameter, text: str | None
 @click.option("--center", is_flag=True, help="Subtract the column means first.")
 @click.option("--method", type=click.Choice(METHODS), default="auto")
 @console.compute_options
+@click.option(
+    "--max-memory",
+    type=float,
+    metavar="BYTES",
+    help="For reading a large .npy in panels.  [default: 256e6]",
+)
 @click.option("-o", "--output", type=console.NEW_FILE, help="Save the result as .npz.")
 @click.option("--plot", type=console.NEW_FILE, help="Draw the spectrum against the threshold.")
 @console.json_option

@@ -18,7 +18,14 @@ _MATLAB_NON_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque")
 
 
 def read_npy(path: Path) -> Host:
+    """Return a matrix as a memory map, which `svd` streams if it is large."""
     with path.open("rb") as file:
+        shape, dtype = _read_header(file)
+        declared = math.prod(shape) * dtype.itemsize
+        if len(shape) == 2 and not dtype.hasobject and 0 < declared < path.stat().st_size:
+            mapped: Host = np.load(path, mmap_mode="r")
+            return mapped
+        file.seek(0)
         return _read_array(file)
 
 

@@ -15,6 +15,7 @@ class _Adapter(Operator):
 
     def __init__(self, inner: Operator, first: Array, second: Array) -> None:
         self.work, self.shape, self.is_stored = inner.work, inner.shape, inner.is_stored
+        self.block_width = inner.block_width
         self._inner, self._first, self._second = inner, first, second
 
     def select(self, members: Host) -> Operator:

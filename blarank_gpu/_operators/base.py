@@ -23,6 +23,10 @@ class Operator(ABC):
     shape: tuple[int, int, int]
     is_stored: bool
     """Whether `panels` can hand out the entries."""
+    block_width = 16
+    """Wide blocks pay where reading the matrix, not arithmetic, limits a product."""
+    gram_fits = True
+    """Whether the caller's memory budget has room for the direct route."""
 
     @abstractmethod
     def times(self, rows: Array) -> Array:
@@ -49,6 +53,13 @@ class Operator(ABC):
     def times_adjoint(self, rows: Array) -> Array:
         """Return ``rows @ Aᴴ``."""
         return self.work.conj(self.times_transpose(self.work.conj(rows)))
+
+    def image(self, basis: Array) -> Array:
+        """Return ``basis @ Aᴴ``, or its coordinates in an orthonormal basis that we remember."""
+        return self.times_adjoint(basis)
+
+    def gram_cost(self) -> float:
+        return self.product_cost(self.shape[2]) * (0.75 if self.is_stored else 2)
 
     def normal(self, rows: Array) -> Array:
         """Return ``rows @ AᴴA``."""

@@ -77,6 +77,8 @@ class Implicit(Operator):
         self.shape = (1, *products.shape)
         self._products = products
         self._entries = entries
+        if entries is not None:
+            self.block_width = 8
         self._passes = passes
 
     def times(self, rows: Array) -> Array:

@@ -1,0 +1,94 @@
+"""Deciding whether an input is taken in panels."""
+
+import math
+import mmap
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._contract import Backend, DType
+from .._extras import needs_extra
+from .._inputs import Input, take_in
+from .._registry import backend_of, choose, is_dask, is_tensor
+from .store import PanelStore, StreamedStore
+
+_DEFAULT_BUDGET = 2**28
+# A panel may be converted, scaled, centred and deflated, and the short side needs room too.
+_PANELS_PER_BUDGET = 8
+# A matrix is held whole if this many of it fit the budget.
+_COPIES_TO_HOLD = 2
+
+
+@dataclass(frozen=True)
+class InPanels:
+    store: PanelStore
+    locate: Callable[[Backend], Backend]
+    budget: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.store.shape
+
+    @property
+    def dtype(self) -> DType:
+        return self.store.dtype
+
+
+def take_in_panels(
+    A: Any, device: Any, library: str | None, max_memory: float | None
+) -> Input | None:
+    """Return the input in panels, or None if it is better taken whole."""
+    host = backend_of(None)
+    if is_dask(A):
+        budget = int(max_memory or 4 * _DEFAULT_BUDGET)
+        # Only the workers know where their chunks are, and whether they have a GPU.
+        locate = partial(choose, device=device, library=library)
+        return Input(InPanels(_dask_store(A, budget), locate, budget), (), host, host)
+
+    on_disk = _is_on_disk(A)
+    if not (on_disk or _is_on_host(A)) or len(A.shape) != 2 or 0 in A.shape:
+        return None
+    if not on_disk and (max_memory, device, library) == (None, None, None):
+        return None
+    home = backend_of(A)
+    backend = choose(home, device, library)
+    free = backend.free_bytes()
+    if max_memory is None and free is None and not on_disk:
+        return None
+    budget = int(max_memory or (_DEFAULT_BUDGET if free is None else free // 2))
+    dtype = home.to_host(take_in(A[:1, :1], None, None).matrix).dtype
+    if _COPIES_TO_HOLD * math.prod(A.shape) * dtype.itemsize <= budget:
+        return None
+    store = StreamedStore(A, dtype, budget // _PANELS_PER_BUDGET)
+    return Input(InPanels(store, lambda _: backend, budget), (), host, home)
+
+
+def _dask_store(A: Any, budget: int) -> PanelStore:
+    if A.ndim != 2:
+        raise ValueError(
+            f"a Dask array must be one matrix, got a {A.ndim}-D array of shape {A.shape}"
+        )
+    if any(math.isnan(length) for length in A.shape):
+        raise ValueError("A has unknown chunk sizes: call A.compute_chunk_sizes() first")
+    with needs_extra("dask", "a Dask array"):
+        from .dask_store import DaskStore
+    dtype = take_in(np.zeros((1, 1), A.dtype), None, None).matrix.dtype
+    return DaskStore(A, dtype, budget // _PANELS_PER_BUDGET)
+
+
+def _is_on_disk(A: Any) -> bool:
+    if isinstance(A, np.ndarray):
+        while isinstance(A, np.ndarray) and not isinstance(A, np.ma.MaskedArray):
+            A = A.base
+        return isinstance(A, mmap.mmap)
+    # HDF5 and Zarr arrays, and others that slice and declare their storage chunks as those do.
+    return all(hasattr(type(A), name) for name in ("chunks", "shape", "dtype", "__getitem__"))
+
+
+def _is_on_host(A: Any) -> bool:
+    if is_tensor(A):
+        return A.device.type == "cpu" and str(A.layout) == "torch.strided"
+    return isinstance(A, np.ndarray)

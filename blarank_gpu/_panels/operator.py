@@ -1,0 +1,144 @@
+"""A store of panels as one tall operator."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._contract import Array, Backend, Host
+from .._operators import Operator, PassCounter
+from .._orthogonalise import cholesky_factors, householder, is_near_identity, shifted, unit_diagonal
+from .._scaling import ScaledInput, safe_shifts
+from .._workspace import Workspace
+from . import tasks
+from .store import PanelStore
+
+# Fetching a panel takes about this many times as long as streaming it from memory, and handing out
+# its task this many flops' time.
+_READ_FACTOR, _TASK_COST = 4, 5e7
+# The Gram matrix, a panel's share of it, and the eigensolver's copies.
+_GRAM_COPIES = 6
+_MOST_CHOLESKY_PASSES = 6
+
+
+class Panelled(Operator):
+    """Each method is one pass over the store, in which a panel is read once.
+
+    Left vectors are coordinates in an orthonormal basis of the last `image`, until `factors`.
+    """
+
+    is_stored = False
+    block_width = 32
+
+    def __init__(
+        self,
+        work: Workspace,
+        store: PanelStore,
+        locate: Callable[[Backend], Backend],
+        budget: int,
+        passes: PassCounter,
+    ) -> None:
+        self.work, self._store, self._passes = work, store, passes
+        self.shape = (1, max(store.shape), min(store.shape))
+        self.gram_fits = _GRAM_COPIES * self.shape[2] ** 2 * work.itemsize <= budget
+        self._recipe = tasks.Recipe(locate, store.dtype, store.is_wide)
+        self._image = tasks.LongRows(work.zeros(1, 0, self.shape[2]))
+        self._costs = np.zeros(3)
+
+    def scale(self) -> ScaledInput:
+        """Check the entries, and scale them from here on."""
+        surveyed = np.array(self._total(tasks.survey))
+        mantissas, exponents = surveyed[:, 0], surveyed[:, 1].astype(np.int64)
+        self._costs = surveyed[:, 2:].sum(axis=0)
+        top = exponents[mantissas > 0].max() if mantissas.any() else 0
+        mantissa, exponent = np.frexp([np.linalg.norm(np.ldexp(mantissas, exponents - top))])
+        shifts = safe_shifts(self.work, exponent + top)
+        self._recipe = replace(self._recipe, exponent=int(shifts[0]))
+        frobenius = np.ldexp(mantissa, exponent + top + shifts)
+        return ScaledInput(self, shifts, frobenius, entries=None, centre=self._centre)
+
+    def _centre(self, _: Operator) -> tuple[Operator, Host]:
+        length = self.shape[1]
+        if self._store.is_wide:
+            self._recipe = replace(self._recipe, is_centred=True)
+            return self, np.sqrt([self._total(tasks.squared_offset)])
+        means = self._total(tasks.column_sums) / length
+        self._recipe = replace(self._recipe, is_centred=True, means=means)
+        return self, np.sqrt([length]) * np.linalg.norm(means)
+
+    def normal(self, rows: Array) -> Array:
+        return self._total(tasks.normal, rows)
+
+    def gram(self, deflated: Array) -> Array:
+        return self._total(tasks.gram, deflated)
+
+    def squared_norm(self) -> Host:
+        total: Host = self._total(tasks.squared_norm)
+        return total
+
+    def image(self, basis: Array) -> Array:
+        self._image, coordinates = self._orthonormalised(tasks.LongRows(basis))
+        return coordinates
+
+    def factors(self, left: Array, right: Array, rank: int) -> tuple[Any, Any]:
+        """Return U and Vh of A as it is stored, with ``rank`` vectors and normalised signs."""
+        work, found = self.work, right.shape[1]
+        long_rows = self._image.then(left) if found else tasks.LongRows(right)
+        if rank > found:
+            seed = int(abs(work.gaussian(1)[0]) * 2**40)
+            long_rows, _ = self._orthonormalised(long_rows.then((rank - found, seed)))
+            padded = np.concatenate([right, work.zeros(1, rank - found, self.shape[2])], axis=1)
+            right = np.concatenate([right, householder(work, padded)[:, found:]], axis=1)
+        is_wide = self._store.is_wide
+        if rank:
+            # If A is wide then Vh has the long side, and finding its largest entries takes a pass.
+            entries = (
+                np.array(self._total(tasks.largest_entries, long_rows)).T if is_wide else right[0]
+            )
+            largest = np.sign(entries[np.arange(rank), np.abs(entries).argmax(axis=1)])
+            turn = largest if is_wide else largest.conj()
+            long_rows, right = long_rows.then(np.diag(turn)[None]), right * turn[:, None]
+        self._passes.count()
+        long = self._store.stack(partial(self._recipe.run, tasks.columns, (long_rows,)), rank)
+        return (right[0].T, long.T) if is_wide else (long, right[0])
+
+    def _orthonormalised(self, rows: tasks.LongRows) -> tuple[tasks.LongRows, Array]:
+        """Return Q and Z with ``rows = Z Q``, by Cholesky-QR; one pass unless they are skewed."""
+        work, coordinates = self.work, None
+        for _ in range(_MOST_CHOLESKY_PASSES):
+            gram, norms = unit_diagonal(work, self._total(tasks.inner_products, rows))
+            is_last = is_near_identity(work, gram).all()
+            lower, inverse, _ = cholesky_factors(work, gram if is_last else shifted(work, gram))
+            rows, factor = rows.then(inverse / norms[:, None, :]), norms[:, :, None] * lower
+            coordinates = factor if coordinates is None else coordinates @ factor
+            if is_last:
+                return rows, coordinates
+        raise ArithmeticError("passes over A disagree: does it change while it is read?")
+
+    def product_cost(self, width: int) -> float:
+        fixed, with_one_row, _ = self._costs
+        # A step has two products, and pays for one read.
+        return float(self._read_cost() / 2 + fixed + width * (with_one_row - fixed))
+
+    def gram_cost(self) -> float:
+        return float(self._read_cost() + self._costs[2])
+
+    def select(self, members: Host) -> Operator:
+        return self
+
+    def times(self, rows: Array) -> NoReturn:
+        raise TypeError("blocks of the long side are never formed for a matrix in panels")
+
+    times_transpose = times
+
+    def transposed(self) -> NoReturn:
+        raise TypeError("a matrix in panels is tall already")
+
+    def _read_cost(self) -> float:
+        return float(_READ_FACTOR * self._costs[0] + _TASK_COST * len(self._store.places))
+
+    def _total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        self._passes.count()
+        return self._store.total(partial(self._recipe.run, function, arguments))

@@ -1,0 +1,152 @@
+"""The work on one panel, perhaps in another process. Arguments and results are host arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._contract import Array, Backend, Csr, Host
+from .._inputs import take_in_on
+from .._operators import Centred, Operator, PassCounter, Scaled
+from .._registry import backend_of
+from .._scaling import frobenius_norms, leaf_and_sample, uncounted
+from .._workspace import Workspace
+from .store import describe_place
+
+
+@dataclass(frozen=True)
+class Panel:
+    operator: Operator
+    """The panel, with its share of the long side as rows."""
+    sample: Array
+    """The unscaled entries; of a sparse panel, the nonzeros."""
+    offset: float
+    """The norm that centring took away, where the panel alone decides that."""
+    place: slice
+    recipe: "Recipe"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to turn a stored panel into an ordinary operator."""
+
+    locate: Callable[[Backend], Backend]
+    """Gives the backend to compute on, from the one that holds the panel."""
+    dtype: np.dtype[Any]
+    is_wide: bool
+    exponent: int = 0
+    is_centred: bool = False
+    means: Host | None = None
+    """The scaled column means of a tall matrix. A panel of a wide one holds whole columns."""
+
+    def run(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], stored: Any, place: slice
+    ) -> Any:
+        home = backend_of(stored)
+        source = take_in_on(stored, home, self.locate(home))
+        backend, matrix = source.backend, source.matrix
+        work = Workspace(backend, getattr(backend.xp, self.dtype.name), seed=0)
+        with backend.activate(), np.errstate(all="ignore"):
+            if isinstance(matrix, Csr):
+                matrix = replace(matrix, data=work.xp.astype(matrix.data, work.dtype, copy=False))
+            else:
+                matrix = work.xp.astype(matrix, work.dtype, copy=False)
+            leaf, sample = leaf_and_sample(matrix, work, PassCounter.start(1))
+            operator, offset = Scaled.by_exponents(leaf, np.array([self.exponent])), np.zeros(1)
+            if self.means is not None:
+                ones = work.zeros(1, leaf.shape[1], 1) + 1
+                operator = Centred(operator, ones, backend.from_host(self.means))
+            elif self.is_centred:
+                operator, offset = Centred.by_column_means(operator)
+            operator = operator.transposed() if self.is_wide else operator
+            return function(Panel(operator, sample, float(offset[0]), place, self), *arguments)
+
+
+@dataclass(frozen=True)
+class LongRows:
+    """Rows of the long side that are never held: ``basis @ Aᴴ``, put through some steps.
+
+    Every visit repeats the same operations, and so the same rounding errors. Multiplying the steps
+    together first would change them, and cost the orthogonality of the small singular vectors.
+    """
+
+    basis: Host
+    steps: tuple[Host | tuple[int, int], ...] = ()
+    """Matrices to multiply by from the left, or a count and a seed of random rows to append."""
+
+    def then(self, step: Host | tuple[int, int]) -> "LongRows":
+        return LongRows(self.basis, (*self.steps, step))
+
+    def on(self, panel: Panel) -> Array:
+        work, length = panel.operator.work, panel.operator.shape[1]
+        rows = work.zeros(1, 0, length)
+        if self.basis.shape[1]:
+            rows = panel.operator.times_adjoint(work.backend.from_host(self.basis))
+        for step in self.steps:
+            if isinstance(step, tuple):
+                draw = np.random.default_rng([step[1], panel.place.start]).standard_normal(
+                    (1, step[0], length)
+                )
+                rows = work.xp.concat(
+                    [rows, work.backend.from_host(draw.astype(self.basis.dtype))], axis=1
+                )
+            else:
+                rows = work.backend.from_host(step) @ rows
+        return rows
+
+
+def survey(panel: Panel) -> list[tuple[float, ...]]:
+    """Check the entries. Return their norm's mantissa and exponent, and the costs of the work."""
+    operator = panel.operator
+    try:
+        mantissas, exponents = frobenius_norms(operator.work, panel.sample, ())
+    except ValueError as error:
+        raise ValueError(f"{error}, {describe_place(panel.place, panel.recipe.is_wide)}") from None
+    costs = (operator.product_cost(0), operator.product_cost(1), operator.gram_cost())
+    return [(mantissas[0], exponents[0], *costs)]
+
+
+def column_sums(panel: Panel) -> Host:
+    work = panel.operator.work
+    return _fetch(panel, panel.operator.times(work.zeros(1, 1, panel.operator.shape[1]) + 1))
+
+
+def squared_offset(panel: Panel) -> float:
+    return panel.offset**2
+
+
+def squared_norm(panel: Panel) -> Host:
+    if panel.operator.is_stored or panel.recipe.is_centred:
+        return panel.operator.squared_norm()
+    return uncounted(
+        panel.operator.work, panel.sample, np.array([panel.recipe.exponent])
+    ).squared_norm()
+
+
+def normal(panel: Panel, rows: Host) -> Host:
+    return _fetch(panel, panel.operator.normal(panel.operator.work.backend.from_host(rows)))
+
+
+def gram(panel: Panel, deflated: Host) -> Host:
+    return _fetch(panel, panel.operator.gram(panel.operator.work.backend.from_host(deflated)))
+
+
+def inner_products(panel: Panel, long_rows: LongRows) -> Host:
+    rows = long_rows.on(panel)
+    return _fetch(panel, panel.operator.work.inner(rows, rows))
+
+
+def columns(panel: Panel, long_rows: LongRows) -> Host:
+    """Return this panel's part of the rows' adjoint."""
+    part: Host = _fetch(panel, long_rows.on(panel))[0].conj().T
+    return part
+
+
+def largest_entries(panel: Panel, long_rows: LongRows) -> list[Host]:
+    part = columns(panel, long_rows)
+    return [part[np.abs(part).argmax(axis=0), np.arange(part.shape[1])]]
+
+
+def _fetch(panel: Panel, array: Array) -> Host:
+    return panel.operator.work.backend.to_host(array)
