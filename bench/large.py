@@ -1,6 +1,7 @@
 """Stream a 4 GB file, and race `svd` on a Dask array against `svd_compressed` told the rank."""
 
 import argparse
+import os
 import tempfile
 import tracemalloc
 from collections.abc import Iterator
@@ -12,11 +13,12 @@ import dask
 import dask.array as da
 import numpy as np
 from harness import Matrix, print_machine, print_table, race
+from threadpoolctl import threadpool_limits
 
 import blarank_gpu as bg
 
 PANEL_ROWS = 5000
-POWER_ITERATIONS = (0, 1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32)
+POWER_ITERATIONS = (0, 1, 2, 4, 8, 12, 16, 20, 24, 32)
 
 
 def spectra(n: int) -> dict[str, tuple[Matrix, int]]:
@@ -33,6 +35,7 @@ def write(path: Path, m: int, values: Matrix) -> Matrix:
     for start in range(0, m, PANEL_ROWS):
         file[start : start + PANEL_ROWS] = rng.standard_normal((PANEL_ROWS, n)) @ mix
     file.flush()
+    os.sync()
     mapped: Matrix = np.load(path, mmap_mode="r")
     return mapped
 
@@ -50,11 +53,11 @@ def streaming(folder: Path, repeats: int) -> Iterator[list[object]]:
         yield [f"{m}×2000", size, result.rank, result.passes, f"{seconds:.1f}", f"{peak / 1e6:.0f}"]
 
 
-def against_dask(folder: Path, name: str, repeats: int) -> list[object]:
+def against_dask(folder: Path, name: str, repeats: int) -> Iterator[list[object]]:
     values, rank = spectra(2000)[name]
-    mapped = write(folder / f"{name}.npy", 50_000, values)
+    mapped = write(folder / f"{name}.npy", 25_000, values)
     true = np.sqrt(np.linalg.eigvalsh(mapped.T @ mapped))[::-1]
-    A = da.from_array(mapped, chunks=(PANEL_ROWS, -1), name=False)
+    A = da.from_array(mapped, chunks=(PANEL_ROWS // 2, -1), name=False)
 
     def ours() -> Any:
         result = bg.svd(A, np.sqrt(true[rank - 1] * true[rank]), rng=0)
@@ -70,18 +73,15 @@ def against_dask(folder: Path, name: str, repeats: int) -> list[object]:
 
     # Plain power steps are cheaper, but many of them lose the small values.
     settings = ((q, "power" if q <= 4 else "QR") for q in POWER_ITERATIONS)
-    q, iterator = next(pair for pair in settings if error(theirs(*pair)) <= 1e-4)
-    timed = race({"ours": ours, "theirs": partial(theirs, q, iterator)}, repeats)
-    (our_time, result), (their_time, found) = timed.values()
-    return [
-        name,
-        f"{our_time:.1f}",
-        result.passes,
-        f"{error(result.S):.0e}",
-        f"{their_time:.1f}",
-        f"{2 * q + 2} (q = {q})",
-        f"{error(found):.0e}",
-    ]
+    with threadpool_limits(1):
+        q, iterator = next(pair for pair in settings if error(theirs(*pair)) <= 1e-4)
+    for threads in (None, 1):
+        with threadpool_limits(threads):
+            timed = race({"ours": ours, "theirs": partial(theirs, q, iterator)}, repeats)
+        (our_time, result), (their_time, found) = timed.values()
+        our_cells = [f"{our_time:.2f}", result.passes, f"{error(result.S):.0e}"]
+        their_cells = [f"{their_time:.2f}", f"{2 * q + 2} (q = {q})", f"{error(found):.0e}"]
+        yield [name, threads or "default", *our_cells, *their_cells]
 
 
 def main() -> None:
@@ -92,9 +92,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         header = ["Shape", "File, GB", "Rank", "Passes", "Seconds", "Allocated, MB"]
         print_table(header, streaming(Path(folder), repeats))
-        header = ["Spectrum", "`svd`, s", "Passes", "Value error"]
+        header = ["Spectrum", "BLAS threads", "`svd`, s", "Passes", "Value error"]
         header += ["`svd_compressed`, s", "Passes", "Value error"]
-        print_table(header, (against_dask(Path(folder), name, repeats) for name in ("gap", "slow")))
+        print_table(
+            header,
+            (row for name in ("gap", "slow") for row in against_dask(Path(folder), name, repeats)),
+        )
 
 
 if __name__ == "__main__":

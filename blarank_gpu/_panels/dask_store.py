@@ -5,14 +5,19 @@ import math
 import operator
 import uuid
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from itertools import accumulate, pairwise
 from typing import Any
 
 import dask.array as da
+import dask.threaded
 import numpy as np
 import scipy.sparse
+from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
 
 from .._contract import DType
 from .._registry import backend_of
@@ -48,7 +53,7 @@ class DaskStore(PanelStore):
             keys = [(f"sum-{name}", len(layer) + index) for index in range(len(groups))]
             layer.update({key: (_add, group) for key, group in zip(keys, groups, strict=True)})
         graph = HighLevelGraph.from_collections(name, layer, dependencies=[self._array])
-        with warnings.catch_warnings():
+        with self._sharing_the_cores(), warnings.catch_warnings():
             # The block travels in the graph, since scattered data is lost with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             return Delayed(keys[0], graph, layer=name).compute()
@@ -58,6 +63,21 @@ class DaskStore(PanelStore):
         graph = HighLevelGraph.from_collections(name, layer, dependencies=[self._array])
         chunks = (tuple(place.stop - place.start for place in self.places), (width,))
         return da.Array(graph, name, chunks, meta=np.empty((0, 0), self.dtype))
+
+    @functools.cached_property
+    def _blas(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    def _sharing_the_cores(self) -> AbstractContextManager[object]:
+        """Keep each of the local scheduler's threads from starting a BLAS thread on every core."""
+        if get_scheduler(collections=[self._array]) is not dask.threaded.get:
+            return nullcontext()
+        busy = min(dask.config.get("num_workers", None) or CPU_COUNT, len(self.places))
+        allowed = min((pool["num_threads"] for pool in self._blas.info()), default=1)
+        limit: AbstractContextManager[object] = self._blas.limit(
+            limits=max(1, min(allowed, CPU_COUNT // busy))
+        )
+        return limit
 
     def _layer(self, task: Task) -> tuple[str, dict[Any, Any], list[Any]]:
         """One task per panel. What they share is a single node, sent to each worker once."""
