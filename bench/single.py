@@ -37,7 +37,8 @@ def measure(name: str, A: Matrix, values: Matrix, threshold: float, repeats: int
     }
     if rank < len(values):
         contenders["propack"] = lambda: svds(A, rank, solver="propack", random_state=0)
-    timed = race(contenders, repeats)
+    # The small cases are the noisier, and the cheaper to repeat.
+    timed = race(contenders, repeats if A.size > 4e6 else 3 * repeats)
     (ours, result), (full, _) = timed["ours"], timed["full"]
 
     tracemalloc.start()
@@ -60,7 +61,7 @@ def measure(name: str, A: Matrix, values: Matrix, threshold: float, repeats: int
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
     rng = np.random.default_rng(0)
     print_machine("numpy", "scipy")

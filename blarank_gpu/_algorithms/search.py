@@ -45,6 +45,8 @@ def search(
     lanczos = BlockLanczos(problem.operator, locked.triplets.right, start)
     width = lanczos.width
     spent, steps, next_check = 0.0, 0, first_check
+    # The Ritz weights describe the spectrum only after a random start, and until a restart.
+    weights_hold = problem.rule.is_threshold and first_check > 1 and not locked.edge.any()
     while True:
         lanczos.step()
         steps += 1
@@ -62,12 +64,17 @@ def search(
 
         done = pending == 0
         most = int(verdict.wanted.max())
+        shares = np.cumsum(np.pad(pairs.weights, ((0, 0), (1, 0))), axis=1)
+        least_rank = most
+        if weights_hold:
+            # The weights above the lowest block of nodes bound the count of values from below.
+            counted = np.minimum(verdict.wanted, lanczos.dimension - width)
+            least_rank = max(most, min(int(n * value_at(shares, counted).max()), problem.rule.cap))
         # A basis needs about this size to converge on so many values.
-        to_come = costs.lanczos(problem.operator, width, int(2.5 * most) + 2 * width) - spent
+        to_come = costs.lanczos(problem.operator, width, int(2.5 * least_rank) + 2 * width) - spent
         gives_up = not lanczos.has_room or max(spent, to_come) > budget
         is_over = gives_up or steps >= MOST_STEPS
         if is_over or collector.worth_retiring(done):
-            is_wanted = np.arange(lanczos.dimension) < verdict.wanted[:, None]
             is_locked = np.arange(lanczos.dimension) < verdict.lockable[:, None]
             is_refined = is_locked & _is_refinable(verdict.squares, pairs.residuals)
             findings = Findings(
@@ -77,7 +84,7 @@ def search(
                 verdict=verdict,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
-                expected_rank=locked.triplets.count + n * np.sum(pairs.weights * is_wanted, axis=1),
+                expected_rank=locked.triplets.count + n * value_at(shares, verdict.wanted),
             )
             rest = collector.retire(done | is_over, findings)
             if rest.size == 0:
@@ -86,6 +93,7 @@ def search(
             problem, locked = problem.select(work, rest), locked.select(work, rest)
         elif lanczos.dimension >= max(4 * most, most + 32 * width):
             lanczos.restart(pairs, (lanczos.dimension + most) // 2)
+            weights_hold = False
 
         # This interval balances the checks still to come against the steps run in excess.
         steps_left = max(steps / 3, pending.max() / width)
