@@ -16,7 +16,7 @@ PAPER = {"method": "sblarank", "mu": 1e-3, "rho": 1.1}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("frames", type=Path, help="a .npy array of grey frames")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     A = np.load(arguments.frames)[:FRAMES].reshape(FRAMES, -1).T.astype(np.float64, order="C")
     weight = len(A) ** -0.5

@@ -15,9 +15,7 @@ from ._reporting import Progress
 from ._result import LowRank
 from ._workspace import Workspace
 
-# A penalty that grows fast freezes the iterates, short of the minimum if the problem is hard.
-# Small problems can afford the slow schedule, and those with holes need it.
-_FAST_GROWTH, _SLOW_GROWTH, _SMALL_PROBLEM = 1.5, 1.1, 10_000
+_SMALL_PROBLEM, _ROUGH_TOL = 10_000, 1e-5
 
 
 @dataclass(frozen=True)
@@ -44,8 +42,7 @@ def run(
 
     weight = 1 / np.sqrt(data.share_observed * m) if request.weight is None else request.weight
     mu = 1.25 / spectral if request.mu is None else np.ldexp(request.mu, -data.exponents)
-    is_easy = m * n > _SMALL_PROBLEM and (data.share_observed == 1).all()
-    rho = float(request.rho or (_FAST_GROWTH if is_easy else _SLOW_GROWTH))
+    rho = float(request.rho or _default_growth(data, request.tol))
     # By here the clip alone keeps the residual far under `tol`.
     greatest_mu = np.maximum(mu, 1e4 / (request.tol * spectral))
     # The multiplier starts as the largest multiple of A that is dual feasible.
@@ -70,6 +67,15 @@ def run(
         if (residuals <= request.tol).all():
             break
     return *pursuit.finish(left, right), ranks, iteration, residuals
+
+
+def _default_growth(data: Observations, tol: float) -> float:
+    """A penalty that grows fast saves iterations, but can freeze them short of the minimum."""
+    _, m, n = data.entries.shape
+    # Small problems can afford the slow schedule, and those with holes need it.
+    if m * n <= _SMALL_PROBLEM or (data.share_observed < 1).any():
+        return 1.1
+    return 1.6 if tol >= _ROUGH_TOL else 1.5
 
 
 def _thresholding_options(work: Workspace, request: Request) -> Options:

@@ -19,8 +19,10 @@ from ._contract import Array, Host
 from ._operators.base import spans
 from ._workspace import Workspace
 
-_CACHED_ENTRIES = 2**16
-_FEWEST_PANEL_ROWS = 128
+_CACHED_ENTRIES = 2**15
+# A product wants more rows than the entrywise work, to be worth its threads.
+_PANELS_PER_PRODUCT = 16
+_FEWEST_PANEL_ROWS = 16
 
 
 class Pursuit:
@@ -38,8 +40,8 @@ class Pursuit:
         bound, factor = (work.upload(x)[:, None, None] for x in (limit, decay))
         self._reach = bound * factor
         squares = []
-        for rows in self._panels():
-            L, Z = left[:, rows, :] @ right, self._Z[:, rows, :]
+        for rows, L in self._panels(left, right):
+            Z = self._Z[:, rows, :]
             C = self._A[:, rows, :] - L
             C += Z
             if self._observed is not None:
@@ -58,20 +60,25 @@ class Pursuit:
     def finish(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return the L and S of the last `advance`, in the memory of W and Z."""
         work, xp = self._work, self._work.xp
-        for rows in self._panels():
+        for rows, L in self._panels(left, right):
             Z = self._Z[:, rows, :]
             # S is exactly zero wherever the clip did not act.
             was_clipped = xp.abs(Z) >= self._reach * (1 - 4 * work.eps)
             S = self._A[:, rows, :] - self.W[:, rows, :] + Z
             self._Z[:, rows, :] = xp.where(was_clipped, S, work.zeros(1))
-            self.W[:, rows, :] = left[:, rows, :] @ right
+            self.W[:, rows, :] = L
         return self.W, self._Z
 
-    def _panels(self) -> Iterator[slice]:
+    def _panels(self, left: Array, right: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield each panel's rows, and its part of L."""
         size, m, n = self._A.shape
         # A GPU wants few large kernels, not small ones that fit a cache.
         on_cpu = self._work.backend.cuda_index is None
-        return spans(m, max(_FEWEST_PANEL_ROWS, _CACHED_ENTRIES // (size * n)) if on_cpu else m)
+        height = max(_FEWEST_PANEL_ROWS, _CACHED_ENTRIES // (size * n)) if on_cpu else m
+        for band in spans(m, _PANELS_PER_PRODUCT * height):
+            L = left[:, band, :] @ right
+            for rows in spans(L.shape[1], height):
+                yield slice(band.start + rows.start, band.start + rows.stop), L[:, rows, :]
 
 
 def clip(work: Workspace, entries: Array, bound: Array) -> Array:

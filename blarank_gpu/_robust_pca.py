@@ -87,8 +87,8 @@ def robust_pca(
         If this ends the work, ``converged`` is False and a warning says so.
     mu, rho
         The first penalty, by default 1.25/‖A‖₂, and its growth per iteration. A ``rho`` nearer 1
-        takes longer and comes closer to the minimum. The default is 1.5 where A is large and
-        complete, and 1.1 otherwise.
+        takes longer and comes closer to the minimum. The default is 1.5, or 1.6 for a ``tol``
+        of 1e-5 or more, or 1.1 if A has holes or at most 10,000 entries.
     method
         The route of the thresholding, as for `svd`. ``"sblarank"`` is the paper's variant, which
         shrinks the entries of a triangular factor and does not minimise the objective.
