@@ -34,7 +34,7 @@ def run(
     work: Workspace, data: Observations, request: Request
 ) -> tuple[Array, Array, Host, int, Host]:
     """Return L, S, the ranks, the number of iterations and the relative residuals."""
-    size, m, n = data.entries.shape
+    size, m, _ = data.entries.shape
     top = _decompose(work, data.entries, Options("rtol", np.ones(size), tol=1e-3), request.seed)
     spectral, squares = work.read(top.threshold, work.backend.squared_frobenius(data.entries))
     # Any positive numbers will do for a zero matrix.
