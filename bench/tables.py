@@ -1,0 +1,17 @@
+"""What a suite returns: tables of plain numbers, which the report formats."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    """A stable key for the JSON file and the plots."""
+    title: str
+    note: str
+    """How to read the table."""
+    rows: list[dict[str, Any]]
+    """Cells by heading: text, numbers, a `Timing`, or None where there is no value."""
+    formats: dict[str, str] = field(default_factory=dict)
+    """Format specifications by heading, for numbers that ``.3g`` does not suit."""
