@@ -1,11 +1,17 @@
 """Public data that may not be redistributed. docs/testing.md gives the sources."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+def default_folder() -> Path:
+    beside_checkout = Path(__file__).resolve().parents[2] / "shared" / "data"
+    return Path(os.environ.get("BLARANK_TEST_DATA", beside_checkout))
 
 
 def mandrill(folder: Path) -> NDArray[np.uint8]:

@@ -1,39 +1,19 @@
 """Reference values on public data that may not be redistributed. docs/testing.md lists it."""
 
-import os
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 from checks import assert_promise
-from PIL import Image
-from sklearn.feature_extraction.text import CountVectorizer
 
 import blarank_gpu as bg
+from bench.data import bootstrap, cranfield, cranfield_texts, default_folder, mandrill
 from blarank_gpu._files.matrices import read_matrix
 from blarank_gpu._files.tables import TableFormat
 from blarank_gpu._semantic_search import SemanticIndex
 
-DATA = Path(os.environ.get("BLARANK_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = default_folder()
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no data folder: set BLARANK_TEST_DATA")
-
-
-def mandrill():
-    with Image.open(DATA / "images" / "mandrill.tiff") as image:
-        return np.concatenate(np.moveaxis(np.asarray(image), 2, 0))
-
-
-def cranfield_texts(name):
-    text = (DATA / "text" / "cranfield" / name).read_text()
-    records = re.split(r"^\.I .*\n", text, flags=re.MULTILINE)[1:]
-    return [record.partition(".W\n")[2] for record in records]
-
-
-def cranfield():
-    return CountVectorizer(stop_words="english").fit_transform(cranfield_texts("cran.all.1400")).T
 
 
 @pytest.mark.parametrize("method", ["auto", "deflation"])
@@ -47,7 +27,7 @@ def cranfield():
     ],
 )
 def test_true_rank_for_every_seed(load, shape, rtol, rank, method):
-    A = load()
+    A = load(DATA)
     assert A.shape == shape
     assert [bg.svd(A, rtol=rtol, method=method, rng=seed).rank for seed in range(20)] == [rank] * 20
 
@@ -62,11 +42,11 @@ def test_promise_on_suitesparse_matrices(name):
 
 
 def test_cranfield_retrieval_matches_exact_lsi():
-    index = SemanticIndex(cranfield_texts("cran.all.1400"), rtol=0.18, random_state=0)
+    index = SemanticIndex(cranfield_texts(DATA, "cran.all.1400"), rtol=0.18, random_state=0)
     judged = np.loadtxt(DATA / "text" / "cranfield" / "cranqrel", dtype=int)
     precisions = []
     # The judgements number the queries by position, not by their ids.
-    for number, query in enumerate(cranfield_texts("cran.qry"), 1):
+    for number, query in enumerate(cranfield_texts(DATA, "cran.qry"), 1):
         relevant = judged[(judged[:, 0] == number) & (judged[:, 2] > 0), 1]
         places = 1 + np.flatnonzero(np.isin(1 + np.argsort(-index.scores(query)), relevant))
         precisions.append(np.mean(np.arange(1, len(places) + 1) / places))
@@ -75,7 +55,7 @@ def test_cranfield_retrieval_matches_exact_lsi():
 
 
 def test_bootstrap_objective():
-    A = np.load(DATA / "video" / "bootstrap_gray.npy")[:300].reshape(300, -1).T
+    A = bootstrap(DATA)
     result = bg.robust_pca(A, tol=9e-5, rng=0)
     objective = (
         np.linalg.norm(result.low_rank, "nuc") + np.abs(A - result.low_rank).sum() / 19200**0.5
