@@ -1,6 +1,6 @@
 """The choices of one run, which every suite receives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 
@@ -10,3 +10,7 @@ class Settings:
     repeats: int
     data: Path
     """The folder of real data that docs/testing.md describes. It may not exist."""
+
+    def with_fewer_repeats(self) -> "Settings":
+        """About half, for long runs, which average out much of the noise themselves."""
+        return replace(self, repeats=(self.repeats + 1) // 2)

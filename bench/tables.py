@@ -15,3 +15,16 @@ class Table:
     """Cells by heading: text, numbers, a `Timing`, or None where there is no value."""
     formats: dict[str, str] = field(default_factory=dict)
     """Format specifications by heading, for numbers that ``.3g`` does not suit."""
+
+
+def skipped(subject: str, reason: str) -> Table:
+    """Stand in for a measurement that cannot be made here."""
+    return Table("skipped", f"Not run: {subject}", reason, [])
+
+
+def describe_error(error: BaseException) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape))

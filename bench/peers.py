@@ -1,0 +1,107 @@
+"""Other libraries' solvers, with their default settings."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from .tables import describe_error
+from .targets import Target, present_targets, statuses
+
+
+@dataclass(frozen=True)
+class Peer:
+    name: str
+    runs_on: tuple[str, ...]
+    """Backends, each with ``:cpu`` or ``:cuda``."""
+    module: str
+    solve: Callable[[Any, Any, int], Any]
+    """From the imported module, a matrix and the true rank to U, S and Vh, in any order of S."""
+    is_full: bool = False
+    """A full SVD needs dense input, and is the only kind that is not told the rank."""
+
+    def suits(self, backend: str, device: str) -> bool:
+        return f"{backend}:{device.partition(':')[0]}" in self.runs_on
+
+    def load(self) -> Callable[[Any, int], Any]:
+        return functools.partial(self.solve, importlib.import_module(self.module))
+
+
+def _full(library: Any, A: Any, rank: int) -> Any:
+    return library.linalg.svd(A, full_matrices=False)
+
+
+def _scikit_learn(extmath: Any, A: Any, rank: int) -> Any:
+    return extmath.randomized_svd(A, rank, random_state=0)
+
+
+def _svd_lowrank(torch: Any, A: Any, rank: int) -> Any:
+    torch.manual_seed(0)
+    U, S, V = torch.svd_lowrank(A, q=min(rank + 10, *A.shape))
+    return U[:, :rank], S[:rank], V[:, :rank].mT
+
+
+def _fbpca(fbpca: Any, A: Any, rank: int) -> Any:
+    np.random.seed(0)  # noqa: NPY002 (fbpca draws from the global generator)
+    return fbpca.pca(A, rank, raw=True)
+
+
+def _propack(linalg: Any, A: Any, rank: int) -> Any:
+    return linalg.svds(A, rank, solver="propack", random_state=0)
+
+
+def _arpack(linalg: Any, A: Any, rank: int) -> Any:
+    return linalg.svds(A, rank, solver="arpack", random_state=0)
+
+
+def _interpolative(interpolative: Any, A: Any, rank: int) -> Any:
+    # It takes double precision only, and sparse matrices only as operators.
+    A = A.astype(np.float64, copy=False)
+    U, S, V = interpolative.svd(aslinearoperator(A) if scipy.sparse.issparse(A) else A, rank, rng=0)
+    return U, S, V.T
+
+
+def _cupy_svds(linalg: Any, A: Any, rank: int) -> Any:
+    return linalg.svds(A, rank)
+
+
+PEERS = (
+    Peer("NumPy full SVD", ("numpy:cpu",), "numpy", _full, is_full=True),
+    Peer("torch full SVD", ("torch:cpu",), "torch", _full, is_full=True),
+    Peer("scikit-learn", ("numpy:cpu",), "sklearn.utils.extmath", _scikit_learn),
+    Peer("svd_lowrank", ("torch:cpu", "torch:cuda"), "torch", _svd_lowrank),
+    Peer("fbpca", ("numpy:cpu",), "fbpca", _fbpca),
+    Peer("PROPACK", ("numpy:cpu",), "scipy.sparse.linalg", _propack),
+    Peer("ARPACK", ("numpy:cpu",), "scipy.sparse.linalg", _arpack),
+    Peer("interpolative", ("numpy:cpu",), "scipy.linalg.interpolative", _interpolative),
+    Peer("cuSOLVER SVD (torch)", ("torch:cuda",), "torch", _full, is_full=True),
+    Peer("cuSOLVER SVD (CuPy)", ("cupy:cuda",), "cupy", _full, is_full=True),
+    Peer("CuPy svds", ("cupy:cuda",), "cupyx.scipy.sparse.linalg", _cupy_svds),
+)
+
+
+def rivals_of(targets: list[Target]) -> list[tuple[Peer, Target]]:
+    """Every peer that runs on one of the targets' devices, whichever library it needs."""
+    devices = {target.device for target in targets}
+    hosts = [host for host in present_targets() if host.device in devices]
+    return [(p, host) for p in PEERS for host in hosts if p.suits(host.backend, host.device)]
+
+
+def absent_peers() -> dict[str, str]:
+    """The peers that cannot run on any device here, with the reasons."""
+    reasons = {}
+    for peer in PEERS:
+        hosts = [status for status in statuses() if peer.suits(status.backend, status.device)]
+        if not any(host.available for host in hosts):
+            reasons[peer.name] = f"needs {' or '.join(peer.runs_on)}"
+            continue
+        try:
+            peer.load()
+        except Exception as error:
+            reasons[peer.name] = describe_error(error)
+    return reasons

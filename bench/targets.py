@@ -1,0 +1,169 @@
+"""The backends and devices to measure on, behind one interface."""
+
+import functools
+import importlib
+import tracemalloc
+import warnings
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import blarank_gpu as bg
+
+from .matrices import Matrix
+from .timing import Run, Timing, race
+
+
+@dataclass(frozen=True)
+class Target:
+    """NumPy, and the interface of the others."""
+
+    backend: str
+    device: str
+
+    def __str__(self) -> str:
+        return f"{self.backend}:{self.device}"
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.device != "cpu"
+
+    @property
+    def library(self) -> Any:
+        return importlib.import_module(self.backend)
+
+    def upload(self, host: Any) -> Any:
+        """Return a NumPy array or a SciPy CSR matrix as this target's own."""
+        return host
+
+    def download(self, array: Any) -> Matrix:
+        return np.asarray(array)
+
+    def synchronise(self) -> None:
+        """Wait for the device to finish its queue."""
+
+    def current(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def peak_bytes(self, run: Run) -> int | None:
+        """The most that ``run`` allocates at once, or None if the library does not tell."""
+        tracemalloc.start()
+        try:
+            run()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    def full_svd(self, array: Any) -> Any:
+        return self.library.linalg.svd(array, full_matrices=False)
+
+    def finished(self, run: Run) -> Run:
+        """Make ``run`` use this device, and return only when the device is done."""
+        if not self.is_gpu:
+            return run
+
+        def run_and_wait() -> Any:
+            with self.current():
+                result = run()
+            self.synchronise()
+            return result
+
+        return run_and_wait
+
+    def transfer_time(self, host: Any, results: Iterable[Any]) -> Timing | None:
+        """Time sending the input and fetching the results. A CPU has neither to do."""
+        if not self.is_gpu:
+            return None
+        arrays = list(results)
+        trip = self.finished(lambda: (self.upload(host), [self.download(a) for a in arrays]))
+        return race({"trip": trip}, 5, settle_seconds=0)["trip"][0]
+
+
+class TorchTarget(Target):
+    def upload(self, host: Any) -> Any:
+        if not scipy.sparse.issparse(host):
+            return self.library.from_numpy(host).to(self.device)
+        parts = [self.upload(part) for part in (host.indptr, host.indices, host.data)]
+        # Torch announces that its CSR support is in beta.
+        with warnings.catch_warnings(action="ignore"):
+            return self.library.sparse_csr_tensor(*parts, host.shape, device=self.device)
+
+    def download(self, array: Any) -> Matrix:
+        return np.asarray(array.detach().cpu())
+
+    def synchronise(self) -> None:
+        if self.is_gpu:
+            self.library.cuda.synchronize(self.device)
+
+    def peak_bytes(self, run: Run) -> int | None:
+        if not self.is_gpu:
+            return None
+        cuda = self.library.cuda
+        cuda.reset_peak_memory_stats(self.device)
+        before = cuda.memory_allocated(self.device)
+        run()
+        return int(cuda.max_memory_allocated(self.device) - before)
+
+
+class CupyTarget(Target):
+    def upload(self, host: Any) -> Any:
+        with self.current():
+            if scipy.sparse.issparse(host):
+                return importlib.import_module("cupyx.scipy.sparse").csr_matrix(host)
+            return self.library.asarray(host)
+
+    def download(self, array: Any) -> Matrix:
+        with self.current():
+            return np.asarray(array.get())
+
+    def synchronise(self) -> None:
+        with self.current() as device:
+            device.synchronize()
+
+    def current(self) -> AbstractContextManager[Any]:
+        device: AbstractContextManager[Any] = self.library.cuda.Device(
+            int(self.device.partition(":")[2])
+        )
+        return device
+
+    def peak_bytes(self, run: Run) -> int | None:
+        # A pool keeps what is freed, so a new one grows to the peak.
+        pool = self.library.cuda.MemoryPool()
+        with self.current(), self.library.cuda.using_allocator(pool.malloc):
+            run()
+            return int(pool.total_bytes())
+
+
+NUMPY = Target("numpy", "cpu")
+_KINDS = {"numpy": Target, "torch": TorchTarget, "cupy": CupyTarget}
+
+
+@functools.cache
+def statuses() -> list[Any]:
+    """`blarank_gpu.devices`, asked once since it tries every GPU."""
+    return bg.devices()
+
+
+def present_targets() -> list[Target]:
+    return [_KINDS[s.backend](s.backend, s.device) for s in statuses() if s.available]
+
+
+def select_targets(names: list[str]) -> list[Target]:
+    """Return the targets named like ``torch``, ``torch:cuda`` or ``torch:cuda:1``, or else all."""
+
+    def matches(name: str, backend: str, device: str) -> bool:
+        return f"{backend}:{device}:".startswith(f"{name}:")
+
+    present = present_targets()
+    for name in names:
+        if not any(matches(name, t.backend, t.device) for t in present):
+            reasons = [s.detail for s in statuses() if matches(name, s.backend, s.device)]
+            reason = "; ".join(reasons) or "no such backend and device"
+            raise ValueError(
+                f"cannot use {name} ({reason}). Present: {', '.join(map(str, present))}"
+            )
+    return [t for t in present if not names or any(matches(n, t.backend, t.device) for n in names)]
