@@ -1,0 +1,31 @@
+"""The suites. Each module has ``run(settings, targets)``, which yields tables."""
+
+from collections.abc import Iterator
+from importlib import import_module
+
+from ..settings import Settings
+from ..tables import Table
+from ..targets import Target
+
+SUITES = {
+    "single": "six dense matrices against every peer, and two of full rank",
+    "others": "further sizes and spectra",
+    "sparse": "Cranfield, and a large power-law matrix",
+    "batch": "stacks of matrices with mixed ranks",
+    "svt": "thresholding, its gradient, warm starts and a long training run",
+    "robust": "robust PCA",
+    "scaling": "ten times the rows, and the size at which each device overtakes NumPy",
+    "routes": "the automatic choice of route, over shapes and ranks",
+    "products": "the share and the rate of the products with A",
+    "paper": "the paper's experiments, on NumPy",
+    "large": "streaming and Dask; writes over 4 GB of temporary files",
+}
+DEFAULT_SUITES = [name for name in SUITES if name != "large"]
+
+
+def run_suite(name: str, settings: Settings, targets: list[Target]) -> Iterator[Table]:
+    """Import a suite only when it runs, so that it alone needs its libraries."""
+    if name == "paper":
+        yield from import_module("..paper", __name__).run(settings)
+    else:
+        yield from import_module(f".{name}", __name__).run(settings, targets)

@@ -1,0 +1,88 @@
+"""Float32 stacks of mixed ranks, beside a loop and the library's own batched SVD."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import blarank_gpu as bg
+
+from .. import accuracy
+from ..cases import Case
+from ..matrices import Matrix
+from ..settings import Settings
+from ..tables import Table, describe_shape
+from ..targets import Target
+from ..timing import Timing, paced_race
+
+# The number of matrices, their shape, and the highest rank.
+_STACKS = [(256, 256, 128, 12), (32, 1024, 512, 24), (10_000, 3, 3, 3)]
+_QUICK_STACKS = [(32, 128, 64, 6), (1000, 3, 3, 3)]
+_THRESHOLD = 0.3
+_JUDGED = 16
+_BATCHED, _LOOP, _FULL = "`svd`", "one by one", "batched full SVD"
+
+
+def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
+    most_looped = 32 if settings.quick else 256
+    rows: list[dict[str, Any]] = []
+    for size, m, n, most in _QUICK_STACKS if settings.quick else _STACKS:
+        stack = low_rank_plus_noise(size, m, n, most)
+        true = np.linalg.svdvals(stack.astype(np.float64))
+        label = {"Batch": f"{size}×({describe_shape((m, n))})", "Ranks": f"0 to {most}"}
+        for target in targets:
+            rows += (label | row for row in _measure(stack, true, most_looped, settings, target))
+    note = (
+        f"Low rank plus noise, in float32. The loop takes at most {most_looped} matrices, and its"
+        f" time is scaled to the batch. The errors are the worst of the first {_JUDGED} matrices."
+    )
+    yield Table("batch", "Batches", note, rows, accuracy.FORMATS | {"÷ ours": ".2f"})
+
+
+def low_rank_plus_noise(size: int, m: int, n: int, most: int) -> Matrix:
+    """Signal values between 1 and 10, ranks from 0 to ``most``, and noise of norm about 0.1."""
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((size, k, most)))[0] for k in (m, n))
+    ranks = rng.integers(most + 1, size=(size, 1))
+    values = 10 ** rng.random((size, most)) * (np.arange(most) < ranks)
+    noise = rng.standard_normal((size, m, n)) * 0.1 / (m**0.5 + n**0.5)
+    stack: Matrix = (left * values[:, None, :]) @ right.mT + noise
+    return stack.astype(np.float32)
+
+
+def _measure(
+    stack: Matrix, true: Matrix, most_looped: int, settings: Settings, target: Target
+) -> Iterator[dict[str, Any]]:
+    A = target.upload(stack)
+    runs = {
+        _BATCHED: target.finished(partial(bg.svd, A, _THRESHOLD, rng=0)),
+        _LOOP: target.finished(lambda: [bg.svd(one, _THRESHOLD, rng=0) for one in A[:most_looped]]),
+        _FULL: target.finished(partial(target.full_svd, A)),
+    }
+    timed = paced_race(runs, settings, rationed=() if target.is_gpu else (_LOOP, _FULL))
+    for method, (time, result) in timed.items():
+        if method == _LOOP:
+            answers = [tuple(map(target.download, one)) for one in result]
+            time = Timing(tuple(seconds * len(stack) / len(result) for seconds in time.samples))
+        else:
+            answers = list(zip(*map(target.download, result), strict=True))
+        right = sum(
+            int(np.sum(S > _THRESHOLD) == np.sum(values > _THRESHOLD))
+            for (_, S, _), values in zip(answers, true, strict=False)
+        )
+        judged = [
+            accuracy.assess(Case(method, matrix, values, _THRESHOLD), answer)
+            for matrix, values, answer in zip(stack[:_JUDGED], true, answers, strict=False)
+        ]
+        errors = accuracy.worst_cells(judged)
+        del errors["Rank"]
+        yield {
+            "On": str(target),
+            "Method": method,
+            "Time": time,
+            "Transfer": None if method == _LOOP else target.transfer_time(stack, result),
+            "÷ ours": time.median / timed[_BATCHED][0].median,
+            "Right ranks": f"{right} of {len(answers)}",
+            **errors,
+        }

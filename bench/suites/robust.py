@@ -1,0 +1,80 @@
+"""`robust_pca` beside pyrpca and the paper's variant, on video if it is there."""
+
+from collections.abc import Iterator
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+import blarank_gpu as bg
+
+from .. import data
+from ..contest import forgiving
+from ..matrices import Matrix
+from ..settings import Settings
+from ..tables import Table, describe_error, describe_shape, skipped
+from ..targets import NUMPY, Target
+from ..timing import Run, Timing, paced_race
+
+_TOLERANCE = 9e-5
+
+
+def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
+    try:
+        frames = data.bootstrap(settings.data)
+    except OSError as error:
+        yield skipped("the Bootstrap clip", describe_error(error))
+        name, frames = "A synthetic clip", _synthetic_clip(19200, 300)
+    else:
+        name = "The Bootstrap clip"
+    A = (frames[::13, ::4] if settings.quick else frames).astype(np.float64, order="C")
+
+    ours = partial(bg.robust_pca, tol=_TOLERANCE, rng=0)
+    entries = {
+        f"`robust_pca` on {target}": (target, target.finished(partial(ours, target.upload(A))))
+        for target in targets
+    }
+    rivals: dict[str, tuple[Target, Run]] = {
+        "pyrpca": (NUMPY, forgiving(partial(_pyrpca, A))),
+        "The paper's variant": (NUMPY, partial(ours, A, method="sblarank", mu=1e-3, rho=1.1)),
+    }
+    entries |= rivals
+    runs = {method: run for method, (_, run) in entries.items()}
+    timed = paced_race(runs, settings.with_fewer_repeats(), rivals)
+    rows = [
+        {"Method": method, **_cells(A, target, *timed[method])}
+        for method, (target, _) in entries.items()
+    ]
+    note = (
+        f"{name}, {describe_shape(A.shape)} in float64, to a residual of {_TOLERANCE:.0e}. The"
+        " objective is ‖L‖_* + λ‖A − L‖₁, and lower is better."
+    )
+    yield Table("robust", "Robust PCA", note, rows, {"Objective": ",.0f", "Residual": ".1e"})
+
+
+def _synthetic_clip(pixels: int, frames: int) -> Matrix:
+    """A background of rank 5 in grey levels, with a twentieth of the entries replaced."""
+    rng = np.random.default_rng(0)
+    background = 50 * rng.random((pixels, 5)) @ rng.random((5, frames))
+    replaced = rng.random(background.shape) < 0.05
+    return np.where(replaced, 255 * rng.random(background.shape), background)
+
+
+def _pyrpca(A: Matrix) -> Run:
+    solve = import_module("pyrpca").rpca_pcp_ialm
+    return partial(solve, A, len(A) ** -0.5, tol=_TOLERANCE, verbose=False)
+
+
+def _cells(A: Matrix, target: Target, time: Timing, result: Any) -> dict[str, Any]:
+    if isinstance(result, Exception):
+        return {"Failure": describe_error(result)}
+    L, S = map(target.download, result)
+    values = np.linalg.svdvals(L)
+    return {
+        "Time": time,
+        "Transfer": target.transfer_time(A, result),
+        "Rank": int(np.sum(values > 1e-10 * values[0])),
+        "Objective": values.sum() + np.abs(A - L).sum() / len(A) ** 0.5,
+        "Residual": np.linalg.norm(A - L - S) / np.linalg.norm(A),
+    }

@@ -1,0 +1,16 @@
+"""The headline: six float64 matrices against every peer, and two that have no low rank."""
+
+from collections.abc import Iterator
+
+from ..cases import full_rank_cases, headline_cases
+from ..comparison import compare
+from ..settings import Settings
+from ..tables import Table
+from ..targets import Target
+
+
+def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
+    yield from compare(
+        "single", "Single matrices", headline_cases(settings.quick), settings, targets
+    )
+    yield from compare("full_rank", "Full rank", full_rank_cases(settings.quick), settings, targets)
