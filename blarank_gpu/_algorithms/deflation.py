@@ -18,6 +18,8 @@ from .search import Findings, search
 FAILURE_PROBABILITY = 1e-10
 # The fewest block steps in which a search and its certificate usually end.
 _TYPICAL_STEPS = 10
+# A wider block hardly shortens the certificate.
+_WIDEST_PROBE = 16
 
 
 def auto(problem: Problem, guess: Array | None = None) -> Solution:
@@ -40,14 +42,14 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
     stalled = np.zeros(problem.size, dtype=bool)
     width = _first_width(problem)
     if guess is not None and 5 * guess.shape[1] <= n:
-        # A good guess can pass the first check. One random row sees A even if the guess cannot.
-        start, first_check = _fill(work, guess, max(width, guess.shape[1] + 1)), 1
+        # One random row sees A even if the guess cannot.
+        start, is_warm = _fill(work, guess, max(width, guess.shape[1] + 1)), True
     else:
-        start, first_check = work.gaussian(problem.size, width, n), 2
+        start, is_warm = work.gaussian(problem.size, width, n), False
     for round_number in count(1):
         if locked.triplets.right.shape[1] + 2 * start.shape[1] > n:
             break
-        findings, spent = search(problem, locked, start, budget, first_check)
+        findings, spent = search(problem, locked, start, budget, is_warm)
         budget -= spent
         if findings.abandoned.any():
             rest = _hand_over(problem, findings, collector)
@@ -79,7 +81,7 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
         refuted = findings.verdict.resolved[rest]
         if (refuted & (findings.verdict.lockable[rest] >= width)).any():
             width = max(width, min(2 * width, (n - locked.triplets.right.shape[1]) // 6))
-        start, first_check = _fill(work, take(work, ruling.witness, rest), width), 2
+        start, is_warm = _fill(work, take(work, ruling.witness, rest), width), False
     return collector.close(direct(problem, int(locked.triplets.count.max())))
 
 
@@ -120,7 +122,7 @@ def _examine(problem: Problem, claim: Claim, verdict: Assessment, chance: float)
     operator = problem.operator.select(tested)
     # A narrower block needs more steps but less arithmetic, which pays when a batch shares them.
     is_one_dense = problem.size == 1 and operator.is_stored
-    width = operator.block_width if is_one_dense else operator.block_width // 2
+    width = min(operator.block_width // (1 if is_one_dense else 2), _WIDEST_PROBE)
     return collector.close(certify(operator, claim.select(work, tested), width, chance))
 
 

@@ -78,11 +78,18 @@ class BlockLanczos:
     def ritz_pairs(self) -> RitzPairs:
         work, size = self._work, self.dimension
         squares, mix = descending_eigenpairs(work, self._projected[:, :size, :size])
-        residuals = work.backend.squared_norms(mix[:, :, size - self.width :] @ self._leftover)
-        weights = work.backend.squared_norms(mix[:, :, : self.width])
-        fetched = work.read(squares, residuals, weights, self._losses)
-        self._loss = float(fetched[3].max())
-        return RitzPairs(fetched[0], fetched[1] ** 0.5, fetched[2] / self.width, mix)
+        # A residual is a mix of the leftover's rows. Their coordinates in the queued block give its
+        # length without forming it, up to what that block fails to span.
+        coordinates = work.inner(self._leftover, self._queued)
+        unspanned = self._leftover - coordinates @ self._queued
+        first, last = mix[:, :, : self.width], mix[:, :, size - self.width :]
+        lengths = map(work.backend.squared_norms, (first, last, last @ coordinates))
+        squares, losses, defect, weights, ends, spanned = work.read(
+            squares, self._losses, work.backend.squared_frobenius(unspanned), *lengths
+        )
+        self._loss = float(losses.max())
+        residuals = np.sqrt(spanned + ends * defect[:, None])
+        return RitzPairs(squares, residuals, weights / self.width, mix)
 
     def vectors(self, pairs: RitzPairs, count: int, refine: Host | None = None) -> Array:
         """Return the leading Ritz vectors.

@@ -8,16 +8,12 @@ import numpy as np
 from .._batching import Collector, PerMember
 from .._contract import Array, Host
 from . import costs
-from .lanczos import BlockLanczos
+from .convergence import excess_errors, fewest_steps_left, is_refinable, sees_the_cut
+from .lanczos import BlockLanczos, RitzPairs
 from .locking import Assessment, Locked, assess
 from .problem import Problem
-from .rules import value_at
 
 MOST_STEPS = 3000
-# Values closer than this (relative, in squares) count as one cluster, whose vectors may mix.
-_CLUSTER_GAP = 0.002
-# The relative residual under which an unwanted Ritz pair counts as converged.
-_SETTLED_SPARE = 0.01
 # Unwanted pairs that go to the certificate, which is the shorter for them.
 _SPARE_PAIRS = 32
 
@@ -34,7 +30,7 @@ class Findings(PerMember):
 
 
 def search(
-    problem: Problem, locked: Locked, start: Array, budget: float, first_check: int
+    problem: Problem, locked: Locked, start: Array, budget: float, is_warm: bool
 ) -> tuple[Findings, float]:
     """Search the remainder from the block ``start``; return the findings and their cost.
 
@@ -44,9 +40,10 @@ def search(
     collector: Collector[Findings] = Collector(work, problem.size)
     lanczos = BlockLanczos(problem.operator, locked.triplets.right, start)
     width = lanczos.width
-    spent, steps, next_check = 0.0, 0, first_check
+    # Only a good guess can pass a check after one step.
+    spent, steps, next_check = 0.0, 0, 1 if is_warm else 2
     # The Ritz weights describe the spectrum only after a random start, and until a restart.
-    weights_hold = problem.rule.is_threshold and first_check > 1 and not locked.edge.any()
+    weights_hold = problem.rule.is_threshold and not is_warm and not locked.edge.any()
     while True:
         lanczos.step()
         steps += 1
@@ -59,24 +56,24 @@ def search(
         check_cost = costs.eigh(lanczos.dimension)
         spent += check_cost
         verdict = assess(problem, locked, pairs.squares)
-        pending = _pending(problem, verdict, pairs.residuals)
+        excess = excess_errors(problem, verdict, pairs.residuals)
+        pending = (excess > 1).sum(axis=1) + ~sees_the_cut(problem, verdict, pairs.residuals)
         problem.report("search", locked.triplets.count + verdict.wanted)
 
         done = pending == 0
         most = int(verdict.wanted.max())
-        shares = np.cumsum(np.pad(pairs.weights, ((0, 0), (1, 0))), axis=1)
         least_rank = most
         if weights_hold:
             # The weights above the lowest block of nodes bound the count of values from below.
             counted = np.minimum(verdict.wanted, lanczos.dimension - width)
-            least_rank = max(most, min(int(n * value_at(shares, counted).max()), problem.rule.cap))
+            least_rank = max(most, min(int(n * _shares(pairs, counted).max()), problem.rule.cap))
         # A basis needs about this size to converge on so many values.
         to_come = costs.lanczos(problem.operator, width, int(2.5 * least_rank) + 2 * width) - spent
         gives_up = not lanczos.has_room or max(spent, to_come) > budget
         is_over = gives_up or steps >= MOST_STEPS
         if is_over or collector.worth_retiring(done):
             is_locked = np.arange(lanczos.dimension) < verdict.lockable[:, None]
-            is_refined = is_locked & _is_refinable(verdict.squares, pairs.residuals)
+            is_refined = is_locked & is_refinable(verdict.squares, pairs.residuals)
             findings = Findings(
                 vectors=lanczos.vectors(
                     pairs, int(verdict.lockable.max()) + _SPARE_PAIRS, refine=is_refined
@@ -84,7 +81,7 @@ def search(
                 verdict=verdict,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
-                expected_rank=locked.triplets.count + n * value_at(shares, verdict.wanted),
+                expected_rank=locked.triplets.count + n * _shares(pairs, verdict.wanted),
             )
             rest = collector.retire(done | is_over, findings)
             if rest.size == 0:
@@ -97,53 +94,15 @@ def search(
 
         # This interval balances the checks still to come against the steps run in excess.
         steps_left = max(steps / 3, pending.max() / width)
-        next_check = steps + max(1, round(math.sqrt(2 * steps_left * check_cost / step_cost)))
+        interval = round(math.sqrt(2 * steps_left * check_cost / step_cost))
+        # No check can pass before the errors have shrunk, or the basis has outgrown the rank.
+        to_shrink = fewest_steps_left(verdict.squares, excess, width)[~done].min()
+        to_grow = (least_rank - lanczos.dimension) // width + 2 if problem.size == 1 else 0
+        next_check = steps + max(1, interval, int(to_shrink), to_grow)
 
 
-def _is_refinable(squares: Host, residuals: Host) -> Host:
-    """Flag the Ritz vectors that stay nearly orthonormal under a power step."""
-    refinable: Host = residuals < 0.1 * squares
-    return refinable
-
-
-def _pending(problem: Problem, verdict: Assessment, residuals: Host) -> Host:
-    """Count the Ritz pairs that each member still waits for."""
-    squares, lockable = verdict.squares, verdict.lockable
-    dimension = squares.shape[1]
-    following = verdict.next_square
-
-    def errors(top_of_rest: Host) -> Host:
-        """A Ritz value is off by about residual²/gap, less what the power step damps."""
-        rest = top_of_rest[:, None]
-        gaps = np.maximum(squares - rest, _CLUSTER_GAP * squares)
-        damping = np.where(_is_refinable(squares, residuals), np.minimum(rest / squares, 1), 1)
-        estimates: Host = (damping * residuals) ** 2 / gaps
-        return estimates
-
-    # The error stays in the remainder too, so it must be small beside θ². The certificate checks
-    # that, but not the values: for them, allow for a missed value as high as θ may come.
-    edge_square = np.minimum(verdict.least_edge, verdict.norm) ** 2
-    missed = np.where(verdict.by_count, squares[:, 0], np.maximum(following, edge_square))
-    # Spare pairs that have converged take no part in the error, and so widen the gap.
-    is_open = (np.arange(dimension) >= lockable[:, None]) & (residuals > _SETTLED_SPARE * squares)
-    is_open[:, -1] = True
-    first_open = value_at(squares, np.argmax(is_open, axis=1))
-    converged = errors(first_open) <= 0.5 * problem.remainder_tol * edge_square[:, None]
-    converged &= errors(missed) <= 0.5 * problem.tol * squares
-    converged |= residuals <= 0.1 * verdict.noise[:, None]
-    # `rtol` needs the largest value even when it is not kept.
-    needed = np.maximum(lockable, problem.rule.rtol > 0)
-    unconverged = np.count_nonzero(~converged & (np.arange(dimension) < needed[:, None]), axis=1)
-
-    # The first value left out is a lower bound, and must not look like rising past the ceiling.
-    residual = value_at(residuals, lockable)
-    at_rest = (following + residual / 2 <= verdict.ceiling**2) | (residual <= 2 * verdict.noise)
-    # Until a count is reached θ is unknown, unless the spectrum has already sunk into the noise.
-    sees_edge = (
-        problem.rule.is_threshold
-        | (verdict.wanted < dimension)
-        | (squares[:, -1] <= verdict.uncertainty)
-    )
-    settled = np.where(verdict.resolved, at_rest, sees_edge) & (lockable < dimension)
-    pending: Host = unconverged + ~settled
-    return pending
+def _shares(pairs: RitzPairs, counts: Host) -> Host:
+    """The share of the whole spectrum that the first ``counts`` Ritz values stand for."""
+    is_counted = np.arange(pairs.weights.shape[1]) < counts[:, None]
+    shares: Host = np.sum(pairs.weights, axis=1, where=is_counted)
+    return shares

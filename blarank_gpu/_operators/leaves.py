@@ -12,6 +12,8 @@ from .base import Operator, spans
 
 # Reading a dense matrix from memory takes as long as multiplying it by this many more rows.
 _MEMORY_ROWS = 14
+# A larger matrix comes from main memory in every pass.
+_CACHE_BYTES = 2**24
 # A sparse product spends this many dense flops' time on each entry and row of the block.
 _SPARSE_ENTRY_COST = 40
 
@@ -40,6 +42,8 @@ class Dense(Operator):
     def __init__(self, work: Workspace, stack: Array, passes: PassCounter) -> None:
         self.work = work
         self.shape = tuple(stack.shape)
+        if stack.shape[1] * stack.shape[2] * work.itemsize > _CACHE_BYTES:
+            self.block_width = 24
         self._stack = stack
         self._passes = passes
 

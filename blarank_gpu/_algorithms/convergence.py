@@ -1,0 +1,83 @@
+"""Judging Ritz pairs: which have converged, and how many more steps the others need."""
+
+import numpy as np
+
+from .._contract import Host
+from .locking import Assessment
+from .problem import Problem
+from .rules import value_at
+
+# Values closer than this (relative, in squares) count as one cluster, whose vectors may mix.
+_CLUSTER_GAP = 0.002
+# The relative residual under which an unwanted Ritz pair counts as converged.
+_SETTLED_SPARE = 0.01
+
+
+def is_refinable(squares: Host, residuals: Host) -> Host:
+    """Flag the Ritz vectors that stay nearly orthonormal under a power step."""
+    refinable: Host = residuals < 0.1 * squares
+    return refinable
+
+
+def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Host:
+    """Return each Ritz pair's estimated error over the one allowed; zero if it is not needed."""
+    squares, lockable = verdict.squares, verdict.lockable
+    position = np.arange(squares.shape[1])
+    refinable = is_refinable(squares, residuals)
+
+    def errors(top_of_rest: Host) -> Host:
+        """A Ritz value is off by about residual²/gap, less what the power step damps."""
+        rest = top_of_rest[:, None]
+        gaps = np.maximum(squares - rest, _CLUSTER_GAP * squares)
+        damping = np.where(refinable, np.minimum(rest / squares, 1), 1)
+        estimates: Host = (damping * residuals) ** 2 / gaps
+        return estimates
+
+    # The error stays in the remainder too, so it must be small beside θ². The certificate checks
+    # that, but not the values: for them, allow for a missed value as high as θ may come.
+    edge_square = np.minimum(verdict.least_edge, verdict.norm) ** 2
+    missed = np.where(verdict.by_count, squares[:, 0], np.maximum(verdict.next_square, edge_square))
+    # Spare pairs that have converged take no part in the error, and so widen the gap.
+    is_open = (position >= lockable[:, None]) & (residuals > _SETTLED_SPARE * squares)
+    is_open[:, -1] = True
+    first_open = value_at(squares, np.argmax(is_open, axis=1))
+    excess = np.maximum(
+        errors(first_open) / (0.5 * problem.remainder_tol * edge_square[:, None]),
+        errors(missed) / (0.5 * problem.tol * squares),
+    )
+    # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
+    excess = np.fmin(excess, (residuals / (0.1 * verdict.noise[:, None])) ** 2)
+    # `rtol` needs the largest value even when it is not kept.
+    needed = np.maximum(lockable, problem.rule.rtol > 0)
+    return np.where((position < needed[:, None]) & (residuals > 0), excess, 0)
+
+
+def sees_the_cut(problem: Problem, verdict: Assessment, residuals: Host) -> Host:
+    """Flag the members whose count of lockable pairs is unlikely to change."""
+    squares, lockable = verdict.squares, verdict.lockable
+    dimension = squares.shape[1]
+    # The first value left out is a lower bound, and must not look like rising past the ceiling.
+    residual = value_at(residuals, lockable)
+    at_rest = verdict.next_square + residual / 2 <= verdict.ceiling**2
+    at_rest |= residual <= 2 * verdict.noise
+    # Until a count is reached θ is unknown, unless the spectrum has already sunk into the noise.
+    sees_edge = (
+        problem.rule.is_threshold
+        | (verdict.wanted < dimension)
+        | (squares[:, -1] <= verdict.uncertainty)
+    )
+    settled: Host = np.where(verdict.resolved, at_rest, sees_edge) & (lockable < dimension)
+    return settled
+
+
+def fewest_steps_left(squares: Host, excess: Host, width: int) -> Host:
+    """Estimate the steps until every excess is gone, erring on the low side.
+
+    A block separates each value from the one ``width`` places down at a Chebyshev polynomial's
+    rate. That one's estimate is too low, and so the rate too high.
+    """
+    gains = np.arccosh(2 * squares[:, :-width] / squares[:, width:] - 1)
+    # Inside a cluster the rate says nothing, as its vectors need not separate.
+    steps = np.log(excess[:, :-width]) / (2 * np.maximum(gains, 1))
+    fewest: Host = np.max(steps, axis=1, initial=0, where=np.isfinite(steps))
+    return fewest
