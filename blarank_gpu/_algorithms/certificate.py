@@ -8,6 +8,7 @@ from scipy.special import gammaincinv
 from .._batching import Collector, PerMember
 from .._contract import Array, Host
 from .._operators import Operator
+from .._orthogonalise import project_out
 from .._workspace import Workspace
 
 _MOST_STEPS = 1000
@@ -158,7 +159,8 @@ def certify(operator: Operator, claim: Claim, width: int, failure_probability: f
     collector: Collector[Ruling] = Collector(work, size)
     congruence = _Congruence.of(work, claim)
 
-    probe = work.gaussian(size, width, n)
+    # The eigenvector in question is orthogonal to V, so this costs it none of its share.
+    probe = project_out(work, work.gaussian(size, width, n), claim.kept)
     mass = work.backend.squared_frobenius(probe)
     # A fixed unit vector's share of the probe is χ², and exceeds this but for the given chance.
     degrees = width * (2 if work.is_complex else 1)
