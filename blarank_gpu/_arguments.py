@@ -76,6 +76,8 @@ def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host
 
 def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...] | None) -> Host:
     """Return non-negative numbers from any backend, flattened over the batch if one is given."""
+    if isinstance(value, float) and value >= 0 and batch_shape is not None:
+        return np.full(math.prod(batch_shape), value)
     backend = backend_of(value)
     problem = f"{name} must be a real number or an array of them, got {type(value).__name__}"
     try:

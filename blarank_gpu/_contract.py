@@ -1,5 +1,6 @@
 """What a backend provides: the few things the array API lacks, bound to one device."""
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -102,6 +103,8 @@ class Backend(ABC):
 
         Starting a new stream keeps our blocks independent of a matrix made with the same seed.
         """
+        if rng is None:
+            return secrets.randbelow(SEED_LIMIT)
         if isinstance(rng, np.random.RandomState):
             return int(rng.randint(SEED_LIMIT, dtype=np.int64))
         return int(np.random.default_rng(rng).integers(SEED_LIMIT))

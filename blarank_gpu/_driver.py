@@ -51,22 +51,24 @@ def decompose(source: Input, options: Options, seed: int) -> LowRank:
         problem = _pose(scaled, options, flip, reporter)
         guess = first_guess(source, options.warm_start, work, flip)
 
-        parts = []
-        for members in _chunks(work, size, m * n * work.itemsize):
-            chunk_guess = None if guess is None else take(work, guess, members)
-            parts.append(_solve(problem.select(work, members), options, chunk_guess))
-        solution = concatenate(work, parts)
+        solution = _solve_in_chunks(problem, options, guess)
         reporter("done", solution.triplets.count)
         return package(source, options, work, solution, flip, scaled, passes.totals)
 
 
-def _chunks(work: Workspace, size: int, member_bytes: int) -> list[Host]:
+def _solve_in_chunks(problem: Problem, options: Options, guess: Array | None) -> Solution:
     """Cut a batch into even runs of members that fit memory."""
-    limit = _CHUNK_BYTES
-    if size > 1 and size * member_bytes > limit:
-        free = work.backend.free_bytes()
-        limit = limit if free is None else free // _WORKING_COPIES
-    return np.array_split(np.arange(size), math.ceil(size / max(1, limit // member_bytes)))
+    work, (size, m, n) = problem.work, problem.operator.shape
+    member_bytes = m * n * work.itemsize
+    if size == 1 or size * member_bytes <= _CHUNK_BYTES:
+        return _solve(problem, options, guess)
+    free = work.backend.free_bytes()
+    limit = _CHUNK_BYTES if free is None else free // _WORKING_COPIES
+    parts = []
+    for members in np.array_split(np.arange(size), math.ceil(size / max(1, limit // member_bytes))):
+        chunk_guess = None if guess is None else take(work, guess, members)
+        parts.append(_solve(problem.select(work, members), options, chunk_guess))
+    return concatenate(work, parts)
 
 
 class _Reporter:
@@ -111,6 +113,7 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
     )
     tol = (1e-4 if work.is_single else 1e-6) if options.tol is None else float(options.tol)
     return Problem(
+        # A matrix in panels is tall already.
         operator=operator.transposed() if flip and m < n else operator,
         rule=rule,
         offset=offset,

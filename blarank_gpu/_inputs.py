@@ -30,6 +30,8 @@ class Input:
         return self._unflatten(self.home.from_host(stack))
 
     def _unflatten(self, stack: Array) -> Array:
+        if not self.batch_shape:
+            return stack[0, ...]
         with self.home.activate():
             return self.home.xp.reshape(stack, (*self.batch_shape, *stack.shape[1:]))
 

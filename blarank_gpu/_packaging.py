@@ -34,8 +34,8 @@ def package(
         limits = (options.rank, options.max_rank, *source.shape[1:])
         ranks = np.full_like(ranks, min(int(k) for k in limits if k is not None))
 
-    values = np.pad(triplets.values, ((0, 0), (0, int(ranks.max()) - triplets.values.shape[1])))
-    values = np.ldexp(values, -exponents[:, None]).astype(work.host_dtype)
+    values = np.zeros((len(ranks), ranks.max()), dtype=work.host_dtype)
+    values[:, : triplets.values.shape[1]] = np.ldexp(triplets.values, -exponents[:, None])
     if not np.isfinite(values).all():
         where = name_members(np.isinf(values[:, 0]), source.batch_shape)
         raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
@@ -58,7 +58,9 @@ def package(
         factors = scaled.operator.factors(triplets.left, triplets.right, int(ranks[0]))
         U, Vh = (moved(factor, source.backend, source.home) for factor in factors)
     else:
-        triplets = _completed(work, triplets.transposed(work) if flip else triplets, ranks)
+        triplets = triplets.transposed(work) if flip else triplets
+        if options.rank is not None:
+            triplets = _completed(work, triplets, ranks)
         left, right = _with_normalised_signs(work, triplets)
         U, Vh = source.deliver(work.adjoint(left)), source.deliver(right)
     return LowRank(
@@ -125,8 +127,11 @@ def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, 
     if right.shape[1] == 0:
         return work.zeros(*left.shape), work.zeros(*right.shape)
     # Flattening lays the rows along memory, where argmax is many times faster.
-    position = xp.argmax(xp.reshape(xp.abs(right), (-1, right.shape[2])), axis=1)
-    largest = xp.take_along_axis(right, xp.reshape(position, (*right.shape[:2], 1)), axis=2)
+    size, rank, length = right.shape
+    entries = xp.reshape(right, (-1,))
+    position = xp.argmax(xp.reshape(xp.abs(entries), (-1, length)), axis=1)
+    starts = xp.arange(0, size * rank * length, length, device=work.backend.device)
+    largest = xp.reshape(xp.take(entries, starts + position, axis=0), (size, rank, 1))
     # A row of padding has no sign, and stays zero.
     turn = work.conj(largest) / (xp.abs(largest) + work.tiny)
     return left * turn, right * turn

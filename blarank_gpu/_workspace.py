@@ -7,6 +7,8 @@ import numpy as np
 
 from ._contract import Array, Backend, DType, Host, Sampler
 
+_LARGEST_KEPT_IDENTITY = 64
+
 
 class Workspace:
     """Makes, reads and uploads arrays, so that algorithms never name a dtype or a device."""
@@ -25,6 +27,7 @@ class Workspace:
         self.tiny = float(np.finfo(self.host_dtype).smallest_normal) / self.eps
         """Below this, underflow costs precision."""
         self._seed = seed
+        self._identities: dict[int, Array] = {}
 
     @cached_property
     def _sample(self) -> Sampler:
@@ -48,7 +51,13 @@ class Workspace:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.backend.device)
 
     def eye(self, size: int) -> Array:
-        return self.xp.eye(size, dtype=self.dtype, device=self.backend.device)
+        """Return an identity matrix that is shared, and must not be written to."""
+        if size not in self._identities:
+            identity = self.xp.eye(size, dtype=self.dtype, device=self.backend.device)
+            if size > _LARGEST_KEPT_IDENTITY:
+                return identity
+            self._identities[size] = identity
+        return self._identities[size]
 
     def conj(self, array: Array) -> Array:
         return self.xp.conj(array) if self.is_complex else array
@@ -69,6 +78,8 @@ class Workspace:
 
     def read(self, *arrays: Array) -> list[Host]:
         """Fetch real or boolean arrays of shape (B,) or (B, k) as float64, in one transfer."""
+        if len(arrays) == 1:
+            return [self.backend.to_host(arrays[0]).astype(np.float64)]
         xp = self.xp
         tables = [array[:, None] if array.ndim == 1 else array for array in arrays]
         packed = xp.concat([xp.astype(t, self.real_dtype, copy=False) for t in tables], axis=1)

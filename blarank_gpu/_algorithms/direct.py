@@ -15,12 +15,14 @@ _SMALL_RANK = 8
 def direct(problem: Problem, expected_rank: int = 0) -> Solution:
     """Decompose a tall operator. The whole spectrum is seen, so the bound needs no certificate."""
     work = problem.work
-    collector: Collector[Solution] = Collector(work, problem.size)
-    locked = Locked.nothing(problem)
     expected_rank = max(expected_rank, min(problem.operator.shape[2], _SMALL_RANK))
     # The rounds stop once they would cost more than the full SVD they try to avoid.
     budget = costs.full_svd(problem.operator)
     round_cost = costs.gram_round(problem.operator)
+    if round_cost + costs.locking(problem.operator, expected_rank) >= budget:
+        return _full_svd(problem)
+    collector: Collector[Solution] = Collector(work, problem.size)
+    locked = Locked.nothing(problem)
     while round_cost + costs.locking(problem.operator, expected_rank) < budget:
         gram = problem.operator.gram(locked.triplets.right)
         squares, vectors = descending_eigenpairs(work, gram)

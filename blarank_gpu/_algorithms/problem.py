@@ -90,7 +90,7 @@ class Problem(PerMember):
     def floor(self, norm: Host) -> Host:
         """The level under which singular values cannot be told from rounding errors."""
         longest_sum = max(self.operator.shape[1:])
-        return max(32.0, 8 + float(np.sqrt(longest_sum))) * self.rounding(norm)
+        return max(32.0, 8 + longest_sum**0.5) * self.rounding(norm)
 
     def cut(self, values: Host, norm: Host, setbacks: Host | int = 0) -> Cut:
         """Apply the rule. Each setback blamed on rounding gives the ceiling more room."""

@@ -47,7 +47,7 @@ class Rule(PerMember):
         asked = np.maximum(self.threshold, self.rtol * norm)
         level = np.maximum(asked, floor)
         # A value that equals θ up to rounding does not exceed it.
-        above = np.count_nonzero(values > (level * (1 + 8 * self.eps))[:, None], axis=1)
+        above = (values > (level * (1 + 8 * self.eps))[:, None]).sum(axis=1)
         wanted = np.minimum(above, self.rank)
         if not self.is_threshold:
             short = np.cumsum(values**2, axis=1) < (self.energy * (1 - 8 * self.eps))[:, None]
@@ -55,10 +55,12 @@ class Rule(PerMember):
         count = np.minimum(wanted, self.cap)
 
         by_count = count < above
-        edge = np.where(by_count, value_at(values, count), level)
-        # After a cut by count, only a value above the last one kept would change the answer.
-        last_kept = np.where(by_count, value_at(values, np.maximum(count - 1, 0)), 0)
-        ceiling = np.clip(last_kept, _TIGHT_MARGIN * edge, _LOOSE_MARGIN * edge)
+        edge, ceiling = level, _TIGHT_MARGIN * level
+        if by_count.any():
+            edge = np.where(by_count, value_at(values, count), level)
+            # After such a cut, only a value above the last one kept would change the answer.
+            last_kept = np.where(by_count, value_at(values, np.maximum(count - 1, 0)), 0)
+            ceiling = np.clip(last_kept, _TIGHT_MARGIN * edge, _LOOSE_MARGIN * edge)
         ceiling = np.maximum(ceiling, edge + slack)
         return Cut(count, level, edge, ceiling, capped=count < wanted, raised=asked < floor)
 
@@ -75,4 +77,6 @@ def value_at(values: Host, positions: Host) -> Host:
 def leading(values: Host, counts: Host) -> Host:
     """Keep the first ``counts[i]`` values of row i, padded with zeros to the largest count."""
     width = int(counts.max())
+    if len(counts) == 1:
+        return values[:, :width]
     return np.where(np.arange(width) < counts[:, None], values[:, :width], 0.0)

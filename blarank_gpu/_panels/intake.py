@@ -41,8 +41,8 @@ def take_in_panels(
     A: Any, device: Any, library: str | None, max_memory: float | None
 ) -> Input | None:
     """Return the input in panels, or None if it is better taken whole."""
-    host = backend_of(None)
     if is_dask(A):
+        host = backend_of(None)
         budget = int(max_memory or 4 * _DEFAULT_BUDGET)
         # Only the workers know where their chunks are, and whether they have a GPU.
         locate = partial(choose, device=device, library=library)
@@ -63,7 +63,7 @@ def take_in_panels(
     if _COPIES_TO_HOLD * math.prod(A.shape) * dtype.itemsize <= budget:
         return None
     store = StreamedStore(A, dtype, budget // _PANELS_PER_BUDGET)
-    return Input(InPanels(store, lambda _: backend, budget), (), host, home)
+    return Input(InPanels(store, lambda _: backend, budget), (), backend_of(None), home)
 
 
 def _dask_store(A: Any, budget: int) -> PanelStore:
