@@ -1,4 +1,4 @@
-"""Judging Ritz pairs: which have converged, and how many more steps the others need."""
+"""Judging Ritz pairs: have the wanted ones converged, and are they all there?"""
 
 import numpy as np
 
@@ -68,16 +68,3 @@ def sees_the_cut(problem: Problem, verdict: Assessment, residuals: Host) -> Host
     )
     settled: Host = np.where(verdict.resolved, at_rest, sees_edge) & (lockable < dimension)
     return settled
-
-
-def fewest_steps_left(squares: Host, excess: Host, width: int) -> Host:
-    """Estimate the steps until every excess is gone, erring on the low side.
-
-    A block separates each value from the one ``width`` places down at a Chebyshev polynomial's
-    rate. That one's estimate is too low, and so the rate too high.
-    """
-    gains = np.arccosh(2 * squares[:, :-width] / squares[:, width:] - 1)
-    # Inside a cluster the rate says nothing, as its vectors need not separate.
-    steps = np.log(excess[:, :-width]) / (2 * np.maximum(gains, 1))
-    fewest: Host = np.max(steps, axis=1, initial=0, where=np.isfinite(steps))
-    return fewest

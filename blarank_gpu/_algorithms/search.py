@@ -8,8 +8,9 @@ import numpy as np
 from .._batching import Collector, PerMember
 from .._contract import Array, Host
 from . import costs
-from .convergence import excess_errors, fewest_steps_left, is_refinable, sees_the_cut
-from .lanczos import BlockLanczos, RitzPairs
+from .convergence import excess_errors, is_refinable, sees_the_cut
+from .forecast import fewest_steps_left, forecast
+from .lanczos import BlockLanczos
 from .locking import Assessment, Locked, assess
 from .problem import Problem
 
@@ -36,7 +37,7 @@ def search(
 
     Members are abandoned when the space runs out, or the round would cost more than ``budget``.
     """
-    work, n = problem.work, problem.operator.shape[2]
+    work = problem.work
     collector: Collector[Findings] = Collector(work, problem.size)
     lanczos = BlockLanczos(problem.operator, locked.triplets.right, start)
     width = lanczos.width
@@ -53,7 +54,7 @@ def search(
             continue
 
         pairs = lanczos.ritz_pairs()
-        check_cost = costs.eigh(lanczos.dimension)
+        check_cost = costs.check(problem.operator, lanczos.dimension)
         spent += check_cost
         verdict = assess(problem, locked, pairs.squares)
         excess = excess_errors(problem, verdict, pairs.residuals)
@@ -62,13 +63,9 @@ def search(
 
         done = pending == 0
         most = int(verdict.wanted.max())
-        least_rank = most
-        if weights_hold:
-            # The weights above the lowest block of nodes bound the count of values from below.
-            counted = np.minimum(verdict.wanted, lanczos.dimension - width)
-            least_rank = max(most, min(int(n * _shares(pairs, counted).max()), problem.rule.cap))
-        # A basis needs about this size to converge on so many values.
-        to_come = costs.lanczos(problem.operator, width, int(2.5 * least_rank) + 2 * width) - spent
+        outlook = forecast(problem, verdict, pairs.weights if weights_hold else None, width)
+        to_come = costs.lanczos(problem.operator, width, lanczos.dimension, outlook.basis)
+        # What is spent is gone either way, but a search that keeps overrunning has to end.
         gives_up = not lanczos.has_room or max(spent, to_come) > budget
         is_over = gives_up or steps >= MOST_STEPS
         if is_over or collector.worth_retiring(done):
@@ -81,7 +78,7 @@ def search(
                 verdict=verdict,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
-                expected_rank=locked.triplets.count + n * _shares(pairs, verdict.wanted),
+                expected_rank=locked.triplets.count + outlook.most_rank,
             )
             rest = collector.retire(done | is_over, findings)
             if rest.size == 0:
@@ -97,12 +94,7 @@ def search(
         interval = round(math.sqrt(2 * steps_left * check_cost / step_cost))
         # No check can pass before the errors have shrunk, or the basis has outgrown the rank.
         to_shrink = fewest_steps_left(verdict.squares, excess, width)[~done].min()
-        to_grow = (least_rank - lanczos.dimension) // width + 2 if problem.size == 1 else 0
-        next_check = steps + max(1, interval, int(to_shrink), to_grow)
-
-
-def _shares(pairs: RitzPairs, counts: Host) -> Host:
-    """The share of the whole spectrum that the first ``counts`` Ritz values stand for."""
-    is_counted = np.arange(pairs.weights.shape[1]) < counts[:, None]
-    shares: Host = np.sum(pairs.weights, axis=1, where=is_counted)
-    return shares
+        to_grow = (outlook.least_rank - lanczos.dimension) // width + 2 if problem.size == 1 else 0
+        wait = max(1, interval, int(to_shrink), to_grow)
+        # A check also decides whether to give up, which must come before much is spent.
+        next_check = steps + min(wait, max(1, int(min(steps, budget / (8 * step_cost)))))

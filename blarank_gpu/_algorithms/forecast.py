@@ -1,0 +1,62 @@
+"""Foreseeing a search's rank and size from its Ritz pairs. An error costs time, never accuracy.
+
+After a random start, the Ritz values and their weights are a quadrature rule for the spectrum.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._contract import Host
+from .locking import Assessment
+from .problem import Problem
+from .rules import value_at
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """For the member of a batch that needs the most."""
+
+    least_rank: int
+    most_rank: int
+    basis: int
+    """The size at which the search will have converged."""
+
+
+def forecast(problem: Problem, verdict: Assessment, weights: Host | None, width: int) -> Forecast:
+    """Without ``weights``, go by the values that have appeared so far."""
+    wanted, squares = verdict.wanted, verdict.squares
+    least = most = slowing = wanted
+    if weights is not None:
+        n, position = problem.operator.shape[2], np.arange(squares.shape[1])
+
+        def count(nodes: Host) -> Host:
+            total: Host = n * np.sum(weights, axis=1, where=position < nodes[:, None])
+            return total
+
+        # The lowest block of nodes stands for all that is unresolved, wherever that lies.
+        resolved = squares.shape[1] - width
+        least = np.maximum(wanted, count(np.minimum(wanted, resolved)))
+        most = np.maximum(least, count(wanted))
+        # Values down to a third of the last wanted square must enter the basis too.
+        near = (squares > value_at(squares, np.maximum(wanted - 1, 0))[:, None] / 3).sum(axis=1)
+        slowing = np.clip(count(np.minimum(near, resolved)), least, 3 * least)
+    cap = problem.rule.cap
+    return Forecast(
+        least_rank=min(int(least.max()), cap),
+        most_rank=min(int(most.max()), cap),
+        basis=int(1.3 * min(slowing.max(), 3 * cap)) + 3 * width,
+    )
+
+
+def fewest_steps_left(squares: Host, excess: Host, width: int) -> Host:
+    """Estimate the steps until every excess is gone, erring on the low side.
+
+    A block separates each value from the one ``width`` places down at a Chebyshev polynomial's
+    rate. That one's estimate is too low, and so the rate too high.
+    """
+    gains = np.arccosh(2 * squares[:, :-width] / squares[:, width:] - 1)
+    # Inside a cluster the rate says nothing, as its vectors need not separate.
+    steps = np.log(excess[:, :-width]) / (2 * np.maximum(gains, 1))
+    fewest: Host = np.max(steps, axis=1, initial=0, where=np.isfinite(steps))
+    return fewest
