@@ -12,7 +12,7 @@ from .._orthogonalise import project_out
 from .._workspace import Workspace
 
 _MOST_STEPS = 1000
-_BISECTIONS = 8
+_GRID = 16
 # Amplifying a direction helps only if its value is this close to the ceiling, in squares.
 _SPARE_RANGE = 0.25
 
@@ -129,28 +129,29 @@ class _Evidence(PerMember):
     alarm: Host
     ceiling: Host
 
-    def at(self, point: Host) -> tuple[Host, Host]:
-        """Tell whether N < ``point`` is proved, and whether it is disproved."""
-        previous = beta = np.zeros_like(point)
-        current = total = np.ones_like(point)
-        proved, positive = np.zeros(len(point), dtype=bool), np.ones(len(point), dtype=bool)
+    def at(self, points: Host) -> tuple[Host, Host]:
+        """Tell for each member's row of points whether N < point is proved, and if disproved."""
+        previous = beta = np.zeros_like(points)
+        current = total = np.ones_like(points)
+        proved, positive = np.zeros(points.shape, dtype=bool), np.ones(points.shape, dtype=bool)
+        target = self.target[:, None]
+        steps = zip(self.alphas.T[:, :, None], self.betas.T[:, :, None], strict=True)
         with np.errstate(over="ignore", invalid="ignore"):
-            for alpha, next_beta in zip(self.alphas.T, self.betas.T, strict=True):
-                following = ((point - alpha) * current - beta * previous) / next_beta
+            for alpha, next_beta in steps:
+                following = ((points - alpha) * current - beta * previous) / next_beta
                 previous, current, beta = current, following, next_beta
                 positive &= current > 0
                 total = total + current**2
-                proved |= positive & (total > self.target)
+                proved |= positive & (total > target)
         return proved, ~positive
 
     def least_proved(self) -> Host:
-        """Bisect for the least point in [0, 1] at which the proof holds."""
-        low, high = np.zeros_like(self.alarm), np.ones_like(self.alarm)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            proved, _ = self.at(middle**2)
-            low, high = np.where(proved, low, middle), np.where(proved, middle, high)
-        return high**2
+        """Search a coarse grid, then a fine one, for the least point in [0, 1] with a proof."""
+        roots = np.ones_like(self.alarm)
+        for spacing in (1 / _GRID, 1 / _GRID**2):
+            grid = roots[:, None] - spacing * np.arange(1, _GRID)
+            roots = np.where(self.at(grid**2)[0], grid, roots[:, None]).min(axis=1)
+        return roots**2
 
 
 def certify(operator: Operator, claim: Claim, width: int, failure_probability: float) -> Ruling:
@@ -187,10 +188,9 @@ def certify(operator: Operator, claim: Claim, width: int, failure_probability: f
             alphas=np.column_stack([evidence.alphas, alpha]),
             betas=np.column_stack([evidence.betas, beta]),
         )
-        proved, _ = evidence.at(np.ones_like(alpha))
-        failed = ~proved & (
-            evidence.at(evidence.alarm)[1] | (len(evidence.alphas.T) >= _MOST_STEPS)
-        )
+        proofs, disproofs = evidence.at(np.column_stack([np.ones_like(alpha), evidence.alarm]))
+        proved = proofs[:, 0]
+        failed = ~proved & (disproofs[:, 1] | (len(evidence.alphas.T) >= _MOST_STEPS))
         # A witness is taken at once, because further steps would blur it.
         if not (failed.any() or collector.worth_retiring(proved)):
             continue
