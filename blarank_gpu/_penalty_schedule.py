@@ -13,6 +13,7 @@ from ._observations import Observations
 from ._pursuit import Pursuit, clip
 from ._reporting import Progress
 from ._result import LowRank
+from ._shrinkage import finest_tol, thresholding_options
 from ._workspace import Workspace
 
 _SMALL_PROBLEM, _ROUGH_TOL = 10_000, 1e-5
@@ -50,7 +51,7 @@ def run(
         work, data.entries, data.observed, 1 / (mu * np.maximum(spectral, data.largest / weight))
     )
 
-    options = _thresholding_options(work, request)
+    options = _step_options(work, request)
     for iteration in range(1, request.max_iter + 1):
         factors = _decompose(
             work, pursuit.W, replace(options, levels=1 / mu), request.seed + iteration
@@ -78,13 +79,13 @@ def _default_growth(data: Observations, tol: float) -> float:
     return 1.6 if tol >= _ROUGH_TOL else 1.5
 
 
-def _thresholding_options(work: Workspace, request: Request) -> Options:
-    tol = min(max(request.tol / 10, 1e-5 if work.is_single else 1e-10), 1e-4)
-    options = Options("threshold", np.zeros(0), method=request.method, warns_of_floor=False)
+def _step_options(work: Workspace, request: Request) -> Options:
+    tol = min(max(request.tol / 10, finest_tol(work)), 1e-4)
+    options = thresholding_options(np.zeros(0), request.method, tol)
     if request.method == "sblarank":
         # The paper's choice for video: blocks of ten, and no power steps.
         return replace(options, power_iterations=0, keeps_basis=True)
-    return replace(options, tol=tol, remainder_tol=(10 * tol) ** 2)
+    return options
 
 
 def _decompose(work: Workspace, stack: Array, options: Options, seed: int) -> LowRank:

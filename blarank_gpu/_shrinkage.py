@@ -1,7 +1,7 @@
 """Singular value thresholding on any backend, and its derivative."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,25 +35,35 @@ class Settings:
     """Given the factors, as plain arrays even inside a function transform."""
 
 
+def finest_tol(work: Workspace) -> float:
+    return 1e-5 if work.is_single else 1e-10
+
+
+def thresholding_options(levels: Host, method: str, tol: float) -> Options:
+    """The options under which the thresholded matrix, not just its values, meets ``tol``."""
+    return Options(
+        "threshold",
+        levels,
+        method=method,
+        tol=tol,
+        # The result is linear in the vectors' errors, where the values are quadratic in them.
+        # Their estimates assume the worst spectrum, and prove over ten times too large.
+        remainder_tol=(10 * tol) ** 2,
+        # Whatever lies under the floor changes the result by no more than rounding does.
+        warns_of_floor=False,
+    )
+
+
 def factors_above(A: Any, tau: Any, settings: Settings) -> tuple[LowRank, Host]:
     """Return the triplets above τ, accurate enough to threshold with, and τ for each matrix."""
     source = take_in(A, settings.device, settings.backend)
     levels = per_matrix("tau", tau, source.batch_shape)
     check_tol(settings.tol)
-    is_single = _workspace(source).is_single
-    tol = (1e-5 if is_single else 1e-10) if settings.tol is None else float(settings.tol)
-    options = Options(
-        "threshold",
-        levels,
-        method=settings.method,
-        tol=tol,
-        # The result is linear in the vectors' errors, where the values are quadratic in them.
-        # Their estimates assume the worst spectrum, and prove over ten times too large.
-        remainder_tol=(10 * tol) ** 2,
+    tol = finest_tol(_workspace(source)) if settings.tol is None else float(settings.tol)
+    options = replace(
+        thresholding_options(levels, settings.method, tol),
         block_size=settings.block_size,
         warm_start=settings.warm_start,
-        # Whatever lies under the floor changes the result by no more than rounding does.
-        warns_of_floor=False,
     )
     factors = decompose(source, options, seed_for(source, settings.rng))
     if settings.remember is not None:
