@@ -18,8 +18,8 @@ from .search import Findings, search
 FAILURE_PROBABILITY = 1e-10
 # The fewest block steps in which a search and its certificate usually end.
 _TYPICAL_STEPS = 10
-# A wider block hardly shortens the certificate.
-_WIDEST_PROBE = 16
+# On a dense matrix, a wider block hardly shortens the certificate.
+_PROBE_WIDTH = 12
 
 
 def auto(problem: Problem, guess: Array | None = None) -> Solution:
@@ -122,7 +122,7 @@ def _examine(problem: Problem, claim: Claim, verdict: Assessment, chance: float)
     operator = problem.operator.select(tested)
     # A narrower block needs more steps but less arithmetic, which pays when a batch shares them.
     is_one_dense = problem.size == 1 and operator.is_stored
-    width = min(operator.block_width // (1 if is_one_dense else 2), _WIDEST_PROBE)
+    width = _PROBE_WIDTH if is_one_dense else operator.block_width // 2
     return collector.close(certify(operator, claim.select(work, tested), width, chance))
 
 
