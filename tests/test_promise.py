@@ -104,7 +104,8 @@ def test_a_restart_keeps_the_promise(library, monkeypatch):
     A = with_spectrum(
         (320, 300), np.r_[1.002, np.linspace(0.998, 0.9, 200), np.linspace(0.9, 0, 99)]
     )
-    assert_promise(A, decompose(library, A, 1.0, method="deflation", block_size=1), 1.0)
+    result = decompose(library, A, 1.0, method="deflation", block_size=1, tol=1e-14)
+    assert_promise(A, result, 1.0)
     assert restarts
 
 

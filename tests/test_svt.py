@@ -25,6 +25,14 @@ def test_every_spectrum_in_one_batch(library, method, dtype):
     assert_thresholded(A, 1.0, found)
 
 
+@pytest.mark.on("torch")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_single_precision_eigensolver_does_not_spoil_the_small_values(library, seed):
+    A = with_spectrum((130, 190), SPECTRA["rank-deficient"](130), np.float32)
+    found = library.host(bg.svt(library.array(A), 1.0, method="deflation", rng=seed))
+    assert np.linalg.norm(found - exact_svt(A, 1.0), 2) <= 3e-6 * np.linalg.norm(A, 2)
+
+
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_one_larger_matrix(spectrum, dtype):

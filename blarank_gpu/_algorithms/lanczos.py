@@ -94,14 +94,18 @@ class BlockLanczos:
     def vectors(self, pairs: RitzPairs, count: int, refine: Host | None = None) -> Array:
         """Return the leading Ritz vectors.
 
-        Those flagged in ``refine`` get a power step for free, as v RᴴR = λv + residual.
+        Those flagged in ``refine`` get a power step for free, as the basis's image is known.
         """
-        mix = pairs.mix[:, : min(count, self.dimension), :]
-        vectors = mix @ self._basis[:, self._first : self._first + self.dimension, :]
+        work, size = self._work, self.dimension
+        mix = pairs.mix[:, : min(count, size), :]
+        basis = self._basis[:, self._first : self._first + size, :]
         if refine is None:
-            return vectors
-        factors = self._work.upload(np.where(refine, 1 / pairs.squares, 0)[:, :count])
-        return vectors + (factors[:, :, None] * mix[:, :, -self.width :]) @ self._leftover
+            return mix @ basis
+        stepped = work.upload(np.where(refine, 1 / pairs.squares, 0)[:, :count])[:, :, None] * mix
+        unchanged = work.upload(~refine[:, :count])[:, :, None] * mix
+        # Multiplying out, in place of trusting λv, damps the eigensolver's own errors too.
+        inside = unchanged + stepped @ self._projected[:, :size, :size]
+        return inside @ basis + stepped[:, :, -self.width :] @ self._leftover
 
     def restart(self, pairs: RitzPairs, count: int) -> None:
         """Shrink the basis to the leading Ritz vectors, which bounds its memory and its checks."""
