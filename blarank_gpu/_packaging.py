@@ -30,6 +30,9 @@ def package(
 ) -> LowRank:
     cut, triplets, exponents = solution.cut, solution.triplets, scaled.exponents
     ranks = triplets.count
+    if triplets.values.shape[1] > ranks.max():
+        # A member was padded to another's rank, which then fell in a later round.
+        triplets = triplets.first(work, ranks)
     if options.rank is not None:
         limits = (options.rank, options.max_rank, *source.shape[1:])
         ranks = np.full_like(ranks, min(int(k) for k in limits if k is not None))

@@ -97,3 +97,15 @@ def test_large_batches_are_cut_into_chunks(library, monkeypatch):
     assert max(sizes) <= 5
     for index, threshold in enumerate(thresholds):
         assert_promise(A[index], member(result, index), threshold)
+
+
+def test_a_rank_that_falls_in_a_later_round_leaves_no_padding(library):
+    # A block of one sees few copies of the tie, and makes up the energy with small values.
+    tied = np.r_[np.ones(8), 0.8 * 0.95 ** np.arange(142)]
+    plain = np.r_[100, np.linspace(1, 0.01, 149)]
+    A = np.stack([with_spectrum((200, 150), values) for values in (tied, plain)])
+    result = decompose(library, A, energy=0.38, method="deflation", block_size=1)
+    assert list(result.rank) == [6, 1]
+    assert result.S.shape == (2, 6)
+    for index in range(2):
+        assert_promise(A[index], member(result, index))
