@@ -14,6 +14,8 @@ from .settings import Settings
 from .tables import Table, describe_shape
 from .targets import Target
 
+_RATIOS = ("Best ÷ ours", "With tuned", "Full ÷ ours")
+
 
 def compare(
     name: str, title: str, cases: Iterable[Case], settings: Settings, targets: list[Target]
@@ -36,7 +38,8 @@ def compare(
     note = (
         "The best peer is the fastest on the same device whose values are within"
         f" {accuracy.VALUE_TOLERANCE:.0e}. All but the full SVDs are told the true rank. The full"
-        " SVD in the last column is the target's own library's."
+        " SVD in the last column is the target's own library's. “With tuned” also admits"
+        " PROPACK with its products on SciPy's own BLAS."
     )
     for target, summary in summaries.items():
         yield Table(
@@ -44,15 +47,16 @@ def compare(
             f"{title}: {target} against the best peer",
             note,
             [*summary, _mean_row(summary)],
-            accuracy.FORMATS | {"Best ÷ ours": ".2f", "Full ÷ ours": ".2f"},
+            accuracy.FORMATS | dict.fromkeys(_RATIOS, ".2f"),
         )
 
 
-def best_peer(outcomes: list[Outcome], device: str) -> Outcome | None:
+def best_peer(outcomes: list[Outcome], device: str, *, tuned: bool = False) -> Outcome | None:
     eligible = [
         outcome
         for outcome in outcomes
         if outcome.entry.peer
+        and (tuned or not outcome.entry.peer.is_tuned)
         and outcome.entry.target.device == device
         and outcome.accuracy.is_accurate
     ]
@@ -60,9 +64,9 @@ def best_peer(outcomes: list[Outcome], device: str) -> Outcome | None:
 
 
 def _fits(peer: Peer, case: Case) -> bool:
-    if peer.is_full:
-        return not scipy.sparse.issparse(case.matrix)
-    return bool(case.rank < min(case.matrix.shape))
+    if scipy.sparse.issparse(case.matrix) and (peer.is_full or peer.is_tuned):
+        return False
+    return peer.is_full or bool(case.rank < min(case.matrix.shape))
 
 
 def _row(result: Outcome | Failure) -> dict[str, Any]:
@@ -84,6 +88,7 @@ def _row(result: Outcome | Failure) -> dict[str, Any]:
 def _summary_row(ours: Outcome, outcomes: list[Outcome]) -> dict[str, Any]:
     case, target = ours.entry.case, ours.entry.target
     best = best_peer(outcomes, target.device)
+    best_tuned = best_peer(outcomes, target.device, tuned=True)
     same_library = (outcome for outcome in outcomes if outcome.entry.target == target)
     full = next((o for o in same_library if o.entry.peer and o.entry.peer.is_full), None)
     return {
@@ -93,6 +98,7 @@ def _summary_row(ours: Outcome, outcomes: list[Outcome]) -> dict[str, Any]:
         "Best peer": best and best.entry.method,
         "Its time": best and best.time,
         "Best ÷ ours": best and best.time.median / ours.time.median,
+        "With tuned": best_tuned and best_tuned.time.median / ours.time.median,
         "Full ÷ ours": full and full.time.median / ours.time.median,
     }
 
@@ -100,7 +106,7 @@ def _summary_row(ours: Outcome, outcomes: list[Outcome]) -> dict[str, Any]:
 def _mean_row(summary: list[dict[str, Any]]) -> dict[str, Any]:
     """A mean is left out unless it covers every case."""
     row: dict[str, Any] = {"Case": "geometric mean"}
-    for heading in ("Best ÷ ours", "Full ÷ ours"):
+    for heading in _RATIOS:
         ratios = [case[heading] for case in summary]
         row[heading] = None if None in ratios else statistics.geometric_mean(ratios)
     return row

@@ -1,4 +1,4 @@
-"""Other libraries' solvers, with their default settings."""
+"""Other libraries' solvers, with their default settings unless marked as tuned."""
 
 import functools
 import importlib
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from .scipy_blas import on_scipys_blas
 from .tables import describe_error
 from .targets import Target, present_targets, statuses
 
@@ -24,6 +25,8 @@ class Peer:
     """From the imported module, a matrix and the true rank to U, S and Vh, in any order of S."""
     is_full: bool = False
     """A full SVD needs dense input, and is the only kind that is not told the rank."""
+    is_tuned: bool = False
+    """Whether we helped it beyond its defaults. It is then reported apart, on dense input."""
 
     def suits(self, backend: str, device: str) -> bool:
         return f"{backend}:{device.partition(':')[0]}" in self.runs_on
@@ -55,6 +58,10 @@ def _propack(linalg: Any, A: Any, rank: int) -> Any:
     return linalg.svds(A, rank, solver="propack", random_state=0)
 
 
+def _tuned_propack(linalg: Any, A: Any, rank: int) -> Any:
+    return _propack(linalg, on_scipys_blas(A), rank)
+
+
 def _arpack(linalg: Any, A: Any, rank: int) -> Any:
     return linalg.svds(A, rank, solver="arpack", random_state=0)
 
@@ -77,6 +84,7 @@ PEERS = (
     Peer("svd_lowrank", ("torch:cpu", "torch:cuda"), "torch", _svd_lowrank),
     Peer("fbpca", ("numpy:cpu",), "fbpca", _fbpca),
     Peer("PROPACK", ("numpy:cpu",), "scipy.sparse.linalg", _propack),
+    Peer("tuned PROPACK", ("numpy:cpu",), "scipy.sparse.linalg", _tuned_propack, is_tuned=True),
     Peer("ARPACK", ("numpy:cpu",), "scipy.sparse.linalg", _arpack),
     Peer("interpolative", ("numpy:cpu",), "scipy.linalg.interpolative", _interpolative),
     Peer("cuSOLVER SVD (torch)", ("torch:cuda",), "torch", _full, is_full=True),

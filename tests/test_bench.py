@@ -124,7 +124,9 @@ def test_best_peer_is_the_fastest_accurate_one_on_the_device():
         outcome("CuPy svds", (2,), 0, targets.CupyTarget("cupy", "cuda:0")),
         outcome("ARPACK", (1, 5, 5), 0),
         outcome("PROPACK", (4, 4, 9), 9e-5),
+        outcome("tuned PROPACK", (3,), 0),
     ]
+    assert best_peer(outcomes, "cpu", tuned=True) is outcomes[5]
     assert best_peer(outcomes, "cpu") is outcomes[4]
     assert best_peer(outcomes, "cuda:0") is outcomes[2]
     assert best_peer(outcomes[:3], "cpu") is None

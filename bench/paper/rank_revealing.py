@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dgemv
-from scipy.sparse.linalg import LinearOperator, svds
+from scipy.sparse.linalg import svds
 
 from ..matrices import Matrix
+from ..scipy_blas import on_scipys_blas
 from .factors import QB, Triplets
 from .sketching import project_out
 
@@ -19,7 +19,7 @@ def full_svd(A: Matrix, threshold: float) -> Triplets:
 
 def lansvd(A: Matrix, threshold: float, *, guess: int, increment: int, seed: int) -> Triplets:
     """Ask PROPACK for ``guess`` triplets, and start again with more until one is too small."""
-    operator, full_rank = _on_scipys_blas(A), min(A.shape)
+    operator, full_rank = on_scipys_blas(A), min(A.shape)
     while True:
         count = min(guess, full_rank)
         # SciPy's default of ten steps a triplet is too few for a small guess.
@@ -47,17 +47,6 @@ def larank(A: Any, threshold: float, *, max_steps: int = 20, seed: int) -> QB:
         rank += 1
     Q = basis[:, :rank]
     return QB(Q, Q.T @ A)
-
-
-def _on_scipys_blas(A: Matrix) -> Any:
-    """PROPACK runs on SciPy's BLAS. Alternating with NumPy's, it is several times slower."""
-    transpose = np.asfortranarray(A.T)
-    return LinearOperator(
-        A.shape,
-        matvec=lambda vector: dgemv(1.0, transpose, vector, trans=1),
-        rmatvec=lambda vector: dgemv(1.0, transpose, vector),
-        dtype=np.float64,
-    )
 
 
 def _power_iteration(
