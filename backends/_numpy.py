@@ -86,7 +86,11 @@ class NumpyBackend(Backend):
 
     def squared_frobenius(self, stack: Array) -> Array:
         # Reading along memory is many times faster.
-        return super().squared_frobenius(stack.mT if stack.mT.flags.c_contiguous else stack)
+        stack = stack.mT if stack.mT.flags.c_contiguous else stack
+        # BLAS spreads one long sum over its threads, but single precision would lose digits in it.
+        if stack.flags.c_contiguous and stack.dtype == np.float64 and stack.size:
+            return self.squared_norms(stack.reshape(len(stack), -1))
+        return super().squared_frobenius(stack)
 
 
 def _from_objects(array: Host) -> Host:

@@ -43,7 +43,8 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
     first_open = value_at(squares, np.argmax(is_open, axis=1))
     excess = np.maximum(
         errors(first_open) / (0.5 * problem.remainder_tol * edge_square[:, None]),
-        errors(missed) / (0.5 * problem.tol * squares),
+        # A value's relative error is half that of its square.
+        errors(missed) / (problem.tol * squares),
     )
     # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
     excess = np.fmin(excess, (residuals / (0.1 * verdict.noise[:, None])) ** 2)

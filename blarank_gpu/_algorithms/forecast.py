@@ -26,26 +26,29 @@ class Forecast:
 def forecast(problem: Problem, verdict: Assessment, weights: Host | None, width: int) -> Forecast:
     """Without ``weights``, go by the values that have appeared so far."""
     wanted, squares = verdict.wanted, verdict.squares
-    least = most = slowing = wanted
+    n, dimension = problem.operator.shape[2], squares.shape[1]
+    least, most, involved = wanted, wanted, 2 * wanted
     if weights is not None:
-        n, position = problem.operator.shape[2], np.arange(squares.shape[1])
 
         def count(nodes: Host) -> Host:
-            total: Host = n * np.sum(weights, axis=1, where=position < nodes[:, None])
+            """How many values the first ``nodes`` Ritz values stand for."""
+            total: Host = n * np.sum(weights, axis=1, where=np.arange(dimension) < nodes[:, None])
             return total
 
         # The lowest block of nodes stands for all that is unresolved, wherever that lies.
-        resolved = squares.shape[1] - width
+        resolved = dimension - width
         least = np.maximum(wanted, count(np.minimum(wanted, resolved)))
         most = np.maximum(least, count(wanted))
         # Values down to a third of the last wanted square must enter the basis too.
         near = (squares > value_at(squares, np.maximum(wanted - 1, 0))[:, None] / 3).sum(axis=1)
-        slowing = np.clip(count(np.minimum(near, resolved)), least, 3 * least)
-    cap = problem.rule.cap
+        involved = np.clip(count(np.minimum(near, resolved)), least, 3 * least)
+        # With no value under θ in sight, expect as many again.
+        involved = np.where(wanted == dimension, 2 * least, involved)
+    limit = min(problem.rule.cap, problem.rule.rank)
     return Forecast(
-        least_rank=min(int(least.max()), cap),
-        most_rank=min(int(most.max()), cap),
-        basis=int(1.3 * min(slowing.max(), 3 * cap)) + 3 * width,
+        least_rank=min(int(least.max()), limit),
+        most_rank=min(int(most.max()), limit),
+        basis=int(1.3 * min(involved.max(), 3 * limit)) + 3 * width,
     )
 
 

@@ -58,10 +58,10 @@ def search(
         spent += check_cost
         verdict = assess(problem, locked, pairs.squares)
         excess = excess_errors(problem, verdict, pairs.residuals)
-        pending = (excess > 1).sum(axis=1) + ~sees_the_cut(problem, verdict, pairs.residuals)
+        has_cut = sees_the_cut(problem, verdict, pairs.residuals)
         problem.report("search", locked.triplets.count + verdict.wanted)
 
-        done = pending == 0
+        done = has_cut & (excess <= 1).all(axis=1)
         most = int(verdict.wanted.max())
         outlook = forecast(problem, verdict, pairs.weights if weights_hold else None, width)
         to_come = costs.lanczos(problem.operator, width, lanczos.dimension, outlook.basis)
@@ -89,12 +89,23 @@ def search(
             lanczos.restart(pairs, (lanczos.dimension + most) // 2)
             weights_hold = False
 
-        # This interval balances the checks still to come against the steps run in excess.
-        steps_left = max(steps / 3, pending.max() / width)
-        interval = round(math.sqrt(2 * steps_left * check_cost / step_cost))
-        # No check can pass before the errors have shrunk, or the basis has outgrown the rank.
-        to_shrink = fewest_steps_left(verdict.squares, excess, width)[~done].min()
-        to_grow = (outlook.least_rank - lanczos.dimension) // width + 2 if problem.size == 1 else 0
-        wait = max(1, interval, int(to_shrink), to_grow)
+        wait = _steps_to_next_check(
+            steps,
+            cost_ratio=check_cost / step_cost,
+            to_shrink=fewest_steps_left(verdict.squares, excess, width)[~done].min(),
+            # A basis has to outgrow the rank. In a batch, some members are done long before.
+            to_grow=(outlook.least_rank - lanczos.dimension) // width + 2 if len(done) == 1 else 0,
+            is_ending=bool(has_cut.all()),
+        )
         # A check also decides whether to give up, which must come before much is spent.
-        next_check = steps + min(wait, max(1, int(min(steps, budget / (8 * step_cost)))))
+        next_check = steps + max(1, int(min(wait, steps, budget / (8 * step_cost))))
+
+
+def _steps_to_next_check(
+    steps: int, cost_ratio: float, to_shrink: float, to_grow: int, is_ending: bool
+) -> int:
+    """Balance the checks still to come against the steps run in excess, but skip hopeless ones."""
+    interval = round(math.sqrt(2 * steps / 3 * cost_ratio))
+    if is_ending and to_shrink > 0:
+        interval = min(interval, math.ceil(1.5 * to_shrink))
+    return max(interval, int(to_shrink), to_grow)
