@@ -16,8 +16,8 @@ from .problem import Problem, Solution, spare_rows
 from .search import Findings, search
 
 FAILURE_PROBABILITY = 1e-10
-# The fewest block steps in which a search and its certificate usually end.
-_TYPICAL_STEPS = 10
+# If the direct route costs fewer block steps, a low rank gains less than a high one would lose.
+_WORTH_TRYING = 8
 # On a dense matrix, a wider block hardly shortens the certificate.
 _PROBE_WIDTH = 12
 
@@ -29,7 +29,7 @@ def auto(problem: Problem, guess: Array | None = None) -> Solution:
         return deflation(problem, guess)
     budget = min(costs.gram_round(operator), costs.full_svd(operator))
     width = _first_width(problem)
-    if budget < _TYPICAL_STEPS * costs.lanczos_step(operator, width, 2 * width):
+    if budget < _WORTH_TRYING * costs.lanczos_step(operator, width, 2 * width):
         return direct(problem)
     return deflation(problem, guess, budget)
 

@@ -1,5 +1,8 @@
 """The direct route: every eigenvalue of the Gram matrix, or a full SVD where that is cheaper."""
 
+from bisect import bisect
+from functools import partial
+
 import numpy as np
 
 from .._batching import Collector
@@ -15,7 +18,8 @@ _SMALL_RANK = 8
 def direct(problem: Problem, expected_rank: int = 0) -> Solution:
     """Decompose a tall operator. The whole spectrum is seen, so the bound needs no certificate."""
     work = problem.work
-    expected_rank = max(expected_rank, min(problem.operator.shape[2], _SMALL_RANK))
+    n = problem.operator.shape[2]
+    expected_rank = max(expected_rank, problem.rule.known_rank, min(n, _SMALL_RANK))
     # The rounds stop once they would cost more than the full SVD they try to avoid.
     budget = costs.full_svd(problem.operator)
     round_cost = costs.gram_round(problem.operator)
@@ -25,6 +29,8 @@ def direct(problem: Problem, expected_rank: int = 0) -> Solution:
     locked = Locked.nothing(problem)
     while round_cost + costs.locking(problem.operator, expected_rank) < budget:
         gram = problem.operator.gram(locked.triplets.right)
+        if not locked.edge.any() and _has_high_rank(problem, gram, budget - costs.eigh(n)):
+            break
         squares, vectors = descending_eigenpairs(work, gram)
         verdict = assess(problem, locked, work.read(squares)[0])
         visible = np.count_nonzero(verdict.squares > verdict.uncertainty[:, None], axis=1)
@@ -47,6 +53,23 @@ def direct(problem: Problem, expected_rank: int = 0) -> Solution:
             return collector.close()
         problem, locked = problem.select(work, rest), locked.select(work, rest)
     return collector.close(_full_svd(problem))
+
+
+def _has_high_rank(problem: Problem, gram: Array, budget: float) -> bool:
+    """Look for a cheap proof that the first member has more triplets than ``budget`` can lock.
+
+    By interlacing, a k×k corner of the Gram matrix that exceeds θ²I shows k values above θ.
+    """
+    work, rule = problem.work, problem.rule
+    ranks = range(1, min(gram.shape[1], rule.cap) + 1)
+    k = 1 + bisect(ranks, budget, key=partial(costs.locking, problem.operator))
+    if not rule.is_threshold or k not in ranks:
+        return False
+    # The trace stands in for ‖A‖₂², which it exceeds.
+    trace = work.xp.sum(work.real(work.xp.linalg.diagonal(gram[:1, ...])))
+    level = float(rule.threshold[0]) ** 2 + float(rule.rtol[0]) ** 2 * trace
+    _, is_definite = work.backend.cholesky(gram[:1, :k, :k] - level * work.eye(k))
+    return bool(work.read(is_definite)[0][0])
 
 
 def _full_svd(problem: Problem) -> Solution:

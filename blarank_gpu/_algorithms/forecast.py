@@ -18,7 +18,6 @@ class Forecast:
     """For the member of a batch that needs the most."""
 
     least_rank: int
-    most_rank: int
     basis: int
     """The size at which the search will have converged."""
 
@@ -27,7 +26,8 @@ def forecast(problem: Problem, verdict: Assessment, weights: Host | None, width:
     """Without ``weights``, go by the values that have appeared so far."""
     wanted, squares = verdict.wanted, verdict.squares
     n, dimension = problem.operator.shape[2], squares.shape[1]
-    least, most, involved = wanted, wanted, 2 * wanted
+    least = np.maximum(wanted, problem.rule.known_rank)
+    involved = 2 * least
     if weights is not None:
 
         def count(nodes: Host) -> Host:
@@ -38,7 +38,6 @@ def forecast(problem: Problem, verdict: Assessment, weights: Host | None, width:
         # The lowest block of nodes stands for all that is unresolved, wherever that lies.
         resolved = dimension - width
         least = np.maximum(wanted, count(np.minimum(wanted, resolved)))
-        most = np.maximum(least, count(wanted))
         # Values down to a third of the last wanted square must enter the basis too.
         near = (squares > value_at(squares, np.maximum(wanted - 1, 0))[:, None] / 3).sum(axis=1)
         involved = np.clip(count(np.minimum(near, resolved)), least, 3 * least)
@@ -47,7 +46,6 @@ def forecast(problem: Problem, verdict: Assessment, weights: Host | None, width:
     limit = min(problem.rule.cap, problem.rule.rank)
     return Forecast(
         least_rank=min(int(least.max()), limit),
-        most_rank=min(int(most.max()), limit),
         basis=int(1.3 * min(involved.max(), 3 * limit)) + 3 * width,
     )
 

@@ -78,7 +78,7 @@ def search(
                 verdict=verdict,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
-                expected_rank=locked.triplets.count + outlook.most_rank,
+                expected_rank=locked.triplets.count + outlook.least_rank,
             )
             rest = collector.retire(done | is_over, findings)
             if rest.size == 0:
