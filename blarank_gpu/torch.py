@@ -7,12 +7,12 @@ from typing import Any
 from ._arguments import check_method, check_tol, per_matrix
 from ._extras import needs_extra
 from ._result import LowRank
-from ._shrinkage import Settings, factors_above, shrunk
+from ._svt.shrinkage import Settings, factors_above, shrunk
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
 
-    from ._autograd import differentiable_svt
+    from ._svt.autograd import differentiable_svt
     from ._untraced import uncompiled
 
 __all__ = ["SVT", "prox_nuclear_"]

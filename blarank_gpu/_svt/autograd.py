@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from ._arguments import check_broadcast, per_matrix
-from ._shrinkage import Settings, factors_above, gradient_of_matrix, gradient_of_tau, shrunk
-from ._untraced import uncompiled
+from .._arguments import check_broadcast, per_matrix
+from .._untraced import uncompiled
+from .shrinkage import Settings, factors_above, gradient_of_matrix, gradient_of_tau, shrunk
 
 
 @uncompiled

@@ -15,9 +15,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._contract import Array, Host
-from ._operators.base import spans
-from ._workspace import Workspace
+from .._contract import Array, Host
+from .._operators.base import spans
+from .._workspace import Workspace
 
 _CACHED_ENTRIES = 2**15
 # A product wants more rows than the entrywise work, to be worth its threads.

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ._contract import Array, Csr, Host, Products
-from ._inputs import Input, moved
-from ._operators import Dense, PassCounter, Scaled
-from ._registry import backend_of
-from ._scaling import largest_entries, require_finite
-from ._workspace import Workspace
+from .._contract import Array, Csr, Host, Products
+from .._inputs import Input, moved
+from .._operators import Dense, PassCounter, Scaled
+from .._registry import backend_of
+from .._scaling import largest_entries, require_finite
+from .._workspace import Workspace
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ._registry import is_tensor, wants_gradient
-from ._result import LowRank
-from ._shrinkage import Settings, factors_above, shrunk
+from .._registry import is_tensor, wants_gradient
+from .._result import LowRank
+from .shrinkage import Settings, factors_above, shrunk
 
 
 def svt(
@@ -50,7 +50,7 @@ def svt(
     """
     settings = Settings(method, tol, block_size, warm_start, device, backend, rng)
     if is_tensor(A):
-        from ._autograd import differentiable_svt
+        from .autograd import differentiable_svt
 
         return differentiable_svt(A, tau, settings)
     if wants_gradient(tau):

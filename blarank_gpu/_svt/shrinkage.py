@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ._algorithms.problem import Triplets
-from ._algorithms.shrinkage_gradient import pull_back
-from ._arguments import Options, check_tol, per_matrix, seed_for
-from ._contract import Array, Host
-from ._driver import decompose
-from ._inputs import Input, take_in
-from ._operators import Dense, PassCounter, Scaled
-from ._result import LowRank
-from ._workspace import Workspace
+from .._algorithms.problem import Triplets
+from .._algorithms.shrinkage_gradient import pull_back
+from .._arguments import Options, check_tol, per_matrix, seed_for
+from .._contract import Array, Host
+from .._driver import decompose
+from .._inputs import Input, take_in
+from .._operators import Dense, PassCounter, Scaled
+from .._result import LowRank
+from .._workspace import Workspace
 
 # A norm within this power of two of 1 is safe to work with as it is.
 _HARMLESS_EXPONENT = 12

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._arguments import Options
-from ._contract import Array, Host
-from ._driver import decompose
-from ._inputs import Input
-from ._observations import Observations
-from ._pursuit import Pursuit, clip
-from ._reporting import Progress
-from ._result import LowRank
-from ._shrinkage import finest_tol, thresholding_options
-from ._workspace import Workspace
+from .._arguments import Options
+from .._contract import Array, Host
+from .._driver import decompose
+from .._inputs import Input
+from .._reporting import Progress
+from .._result import LowRank
+from .._svt.shrinkage import finest_tol, thresholding_options
+from .._workspace import Workspace
+from .observations import Observations
+from .pursuit import Pursuit, clip
 
 _SMALL_PROBLEM, _ROUGH_TOL = 10_000, 1e-5
 

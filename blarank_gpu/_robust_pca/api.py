@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ._arguments import check_count, check_tol, per_matrix, seed_for
-from ._contract import Array, Host
-from ._inputs import Input, take_in
-from ._observations import observe, split_masked
-from ._packaging import per_matrix_result
-from ._penalty_schedule import Request, run
-from ._registry import wants_gradient
-from ._reporting import Progress, name_members, warn
-from ._workspace import Workspace
+from .._arguments import check_count, check_tol, per_matrix, seed_for
+from .._contract import Array, Host
+from .._inputs import Input, take_in
+from .._packaging import per_matrix_result
+from .._registry import wants_gradient
+from .._reporting import Progress, name_members, warn
+from .._workspace import Workspace
+from .observations import observe, split_masked
+from .schedule import Request, run
 
 _METHODS = ("auto", "deflation", "direct", "sblarank")
 
