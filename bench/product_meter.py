@@ -17,7 +17,6 @@ from .timing import clock
 class Product:
     seconds: float
     flops: float
-    dtype: str
 
 
 def _block_flops(shape: tuple[int, ...], block_rows: int) -> float:
@@ -47,7 +46,7 @@ def recorded_products(target: Target) -> Iterator[list[Product]]:
             seconds, result = clock(run)
             flops = _FLOPS[name](operator.shape, block.shape[-2])
             # This replaces the products that it was made of, which would count twice.
-            products[start:] = [Product(seconds, flops, str(block.dtype).removeprefix("torch."))]
+            products[start:] = [Product(seconds, flops)]
             return result
 
         return call

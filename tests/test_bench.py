@@ -163,7 +163,6 @@ def test_meter_sees_every_pass_and_then_leaves(method):
         result = bg.svd(case.matrix, case.threshold, method=method, rng=0)
     bg.svd(case.matrix, case.threshold, method=method, rng=0)
     assert len(products) == result.passes
-    assert {product.dtype for product in products} == {"float32"}
     assert all(product.flops % case.matrix.size == 0 < product.flops for product in products)
 
 

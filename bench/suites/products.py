@@ -20,40 +20,35 @@ from ..timing import Timing, clock, paced_race, settle
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
-    peaks = [row for target in targets for row in _large_products(settings, target)]
-    note = "The product of two square matrices."
+    peaks = [_large_product(settings, target) for target in targets]
+    note = "The product of two square matrices in float64."
     yield Table("peak", "The machine's rate", note, peaks, {"GFLOP/s": ".0f"})
 
-    rates = {(row["On"], row["Precision"]): 1e9 * row["GFLOP/s"] for row in peaks}
+    rates = {row["On"]: row["GFLOP/s"] for row in peaks}
     rows = [
-        _measure(case, rates, settings, target)
+        _measure(case, rates[str(target)], settings, target)
         for case in headline_cases(settings.quick)
         for target in targets
     ]
     note = (
-        "The share of the rate is the time that the large product would need for the same flops,"
-        " each in its own precision, over the time that ours took. A Gram matrix counts as one"
-        " triangle. The device is synchronised around each product, which slows a GPU."
+        "The share of the rate is our products' GFLOP/s over the large product's. A Gram matrix"
+        " counts as one triangle. The device is synchronised around each product, which slows a"
+        " GPU."
     )
-    shares = dict.fromkeys(["Share of time", "Flops in float32", "Share of the rate"], ".0%")
+    shares = dict.fromkeys(["Share of time", "Share of the rate"], ".0%")
     formats = accuracy.FORMATS | shares | {"GFLOP/s": ".0f"}
     yield Table("products", "Products with A", note, rows, formats)
 
 
-def _large_products(settings: Settings, target: Target) -> Iterator[dict[str, Any]]:
+def _large_product(settings: Settings, target: Target) -> dict[str, Any]:
     n = 4096 if target.is_gpu else 768 if settings.quick else 2048
-    runs = {}
-    for dtype in ("float32", "float64"):
-        pair = np.random.default_rng(0).standard_normal((2, n, n)).astype(dtype)
-        runs[dtype] = target.finished(partial(operator.matmul, *map(target.upload, pair)))
-    for dtype, (time, _) in paced_race(runs, settings).items():
-        rate = 2 * n**3 / time.median / 1e9
-        yield {"On": str(target), "Precision": dtype, "Size": n, "Time": time, "GFLOP/s": rate}
+    pair = np.random.default_rng(0).standard_normal((2, n, n))
+    run = target.finished(partial(operator.matmul, *map(target.upload, pair)))
+    time, _ = paced_race({"product": run}, settings)["product"]
+    return {"On": str(target), "Size": n, "Time": time, "GFLOP/s": 2 * n**3 / time.median / 1e9}
 
 
-def _measure(
-    case: Case, rates: dict[tuple[str, str], float], settings: Settings, target: Target
-) -> dict[str, Any]:
+def _measure(case: Case, peak: float, settings: Settings, target: Target) -> dict[str, Any]:
     solve = target.finished(partial(bg.svd, target.upload(case.matrix), case.threshold, rng=0))
     settle()
     solve()
@@ -65,18 +60,15 @@ def _measure(
         spent.append(sum(product.seconds for product in products))
     # Every repeat has the same seed, and so the same products.
     flops = sum(product.flops for product in products)
-    single = sum(product.flops for product in products if product.dtype == "float32")
-    ideal = sum(product.flops / rates[str(target), product.dtype] for product in products)
-    in_products = statistics.median(spent)
+    # A full SVD makes no products.
+    rate = flops / statistics.median(spent) / 1e9 if products else None
     return {
         "Case": case.name,
         "On": str(target),
         "Time": Timing(tuple(totals)),
         "Products": len(products),
         "Share of time": statistics.median(map(operator.truediv, spent, totals)),
-        # A full SVD makes no products.
-        "GFLOP/s": flops / in_products / 1e9 if products else None,
-        "Flops in float32": single / flops if products else None,
-        "Share of the rate": ideal / in_products if products else None,
+        "GFLOP/s": rate,
+        "Share of the rate": rate and rate / peak,
         **accuracy.assess(case, map(target.download, result)).cells(),
     }
