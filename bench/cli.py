@@ -11,10 +11,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from .data import default_folder
-from .machine import describe_machine
-from .markdown import render_machine, render_report, render_table
-from .plots import draw_plots
-from .results import Results, SuiteRun, load_results, save_results
+from .report.machine import describe_machine
+from .report.markdown import render_machine, render_report, render_table
+from .report.plots import draw_plots
+from .report.results import Results, SuiteRun, load_results, save_results
 from .settings import Settings
 from .suites import DEFAULT_SUITES, SUITES, run_suite
 from .tables import describe_error, skipped

@@ -20,7 +20,7 @@ from bench.comparison import best_peer, compare
 from bench.contest import Entry, Outcome
 from bench.matrices import gapped_spectrum, power_law_pattern, power_spectrum
 from bench.product_meter import recorded_products
-from bench.results import load_results
+from bench.report.results import load_results
 from bench.settings import Settings
 from bench.suites import scaling, single, sparse
 from bench.targets import NUMPY

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..tables import Table
+from ..timing import Timing
 from .results import Results
-from .tables import Table
-from .timing import Timing
 
 _PREAMBLE = (
     "Contenders take turns in one process. A time is a median, with the range and the number of"

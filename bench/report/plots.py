@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter
 
-from .accuracy import VALUE_TOLERANCE
-from .contest import OURS
+from ..accuracy import VALUE_TOLERANCE
+from ..contest import OURS
+from ..suites.routes import FIGURE, LIMIT
 from .results import Results
-from .suites.routes import FIGURE, LIMIT
 
 Rows = list[dict[str, Any]]
 

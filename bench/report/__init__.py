@@ -1,0 +1,1 @@
+"""What a run leaves behind: its machine, JSON, Markdown and plots."""
