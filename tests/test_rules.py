@@ -169,3 +169,18 @@ def test_a_warm_start_in_the_null_space(library, rule):
     start = bg.svd(library.array(A), 1.0, method="direct")
     A[:, 80:] = with_spectrum((200, 80), [10.0, 8.0, 6.0])
     assert_promise(A, decompose(library, A, method="deflation", warm_start=start, **rule), 1.0)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+def test_rtol_does_not_wait_for_rounding_noise_to_converge(library, dtype, rtol):
+    A = with_spectrum((600, 500), np.linspace(2, 1, 10), dtype)
+    relative = decompose(library, A, rtol=rtol, method="deflation")
+    absolute = decompose(library, A, 2 * rtol, method="deflation")
+    assert (relative.rank, relative.passes) == (10, absolute.passes)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_rank_inside_a_cluster_wider_than_the_block(seed):
+    rng = np.random.default_rng(seed)
+    A = np.diag(np.r_[3 + 1e-4 * rng.random(70), rng.random(330)])
+    assert_promise(A, bg.svd(A, rank=35, method="deflation", rng=seed))

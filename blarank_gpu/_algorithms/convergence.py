@@ -25,10 +25,10 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
     position = np.arange(squares.shape[1])
     refinable = is_refinable(squares, residuals)
 
-    def errors(top_of_rest: Host) -> Host:
+    def errors(top_of_rest: Host, least_gap: Host | float) -> Host:
         """A Ritz value is off by about residual²/gap, less what the power step damps."""
         rest = top_of_rest[:, None]
-        gaps = np.maximum(squares - rest, _CLUSTER_GAP * squares)
+        gaps = np.maximum(squares - rest, least_gap * squares)
         damping = np.where(refinable, np.minimum(rest / squares, 1), 1)
         estimates: Host = (damping * residuals) ** 2 / gaps
         return estimates
@@ -37,19 +37,24 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
     # that, but not the values: for them, allow for a missed value as high as θ may come.
     edge_square = np.minimum(verdict.least_edge, verdict.norm) ** 2
     missed = np.where(verdict.by_count, squares[:, 0], np.maximum(verdict.next_square, edge_square))
+    # A count can cut through a cluster, whose values must then be told apart.
+    is_crowded = np.zeros(squares.shape, dtype=bool)
+    is_crowded[:, :-1] = squares[:, 1:] > (1 - _CLUSTER_GAP) * squares[:, :-1]
+    least_gap = np.where(is_crowded & verdict.by_count[:, None], problem.tol, _CLUSTER_GAP)
     # Spare pairs that have converged take no part in the error, and so widen the gap.
     is_open = (position >= lockable[:, None]) & (residuals > _SETTLED_SPARE * squares)
     is_open[:, -1] = True
     first_open = value_at(squares, np.argmax(is_open, axis=1))
     excess = np.maximum(
-        errors(first_open) / (0.5 * problem.remainder_tol * edge_square[:, None]),
+        errors(first_open, _CLUSTER_GAP) / (0.5 * problem.remainder_tol * edge_square[:, None]),
         # A value's relative error is half that of its square.
-        errors(missed) / (problem.tol * squares),
+        errors(missed, least_gap) / (problem.tol * squares),
     )
     # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
     excess = np.fmin(excess, (residuals / (0.1 * verdict.noise[:, None])) ** 2)
-    # `rtol` needs the largest value even when it is not kept.
-    needed = np.maximum(lockable, problem.rule.rtol > 0)
+    # `rtol` needs the largest value even when it is not kept, unless an earlier round found it.
+    holds_norm = np.sqrt(squares[:, 0]) >= verdict.norm
+    needed = np.maximum(lockable, (problem.rule.rtol > 0) & holds_norm)
     return np.where((position < needed[:, None]) & (residuals > 0), excess, 0)
 
 
