@@ -50,7 +50,7 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
         if locked.triplets.right.shape[1] + 2 * start.shape[1] > n:
             break
         findings, spent = search(problem, locked, start, budget, is_warm)
-        budget -= spent
+        budget = max(budget - spent, 0)
         if findings.abandoned.any():
             rest = _hand_over(problem, findings, collector)
             if rest.size == 0:

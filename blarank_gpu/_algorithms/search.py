@@ -66,7 +66,8 @@ def search(
         outlook = forecast(problem, verdict, pairs.weights if weights_hold else None, width)
         to_come = costs.lanczos(problem.operator, width, lanczos.dimension, outlook.basis)
         # What is spent is gone either way, but a search that keeps overrunning has to end.
-        gives_up = not lanczos.has_room or max(spent, to_come) > budget
+        overruns = spent > (2 * budget if has_cut.all() else budget)
+        gives_up = overruns or to_come > budget or not lanczos.has_room
         is_over = gives_up or steps >= MOST_STEPS
         if is_over or collector.worth_retiring(done):
             is_locked = np.arange(lanczos.dimension) < verdict.lockable[:, None]
