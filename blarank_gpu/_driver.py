@@ -102,12 +102,14 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
     if options.rule == "energy":
         # No sum of rounded squares can be relied on to reach the whole.
         energy = np.where(levels < 1, levels * _total_energy(scaled, operator, offset), np.inf)
+    rank, cap = (min(m, n, m if k is None else int(k)) for k in (options.rank, options.max_rank))
     rule = Rule(
         threshold=threshold if options.rule == "threshold" else zeros,
         rtol=levels if options.rule == "rtol" else zeros,
         energy=energy,
-        rank=min(m, n) if options.rank is None else min(int(options.rank), m, n),
-        cap=min(m, n) if options.max_rank is None else min(int(options.max_rank), m, n),
+        rank=rank,
+        cap=cap,
+        known_rank=min(rank, cap) if options.rule == "rank" else 0,
         is_threshold=options.rule in ("threshold", "rtol"),
         eps=work.eps,
     )

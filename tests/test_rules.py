@@ -184,3 +184,8 @@ def test_a_rank_inside_a_cluster_wider_than_the_block(seed):
     rng = np.random.default_rng(seed)
     A = np.diag(np.r_[3 + 1e-4 * rng.random(70), rng.random(330)])
     assert_promise(A, bg.svd(A, rank=35, method="deflation", rng=seed))
+
+
+def test_all_of_the_energy_is_not_taken_for_full_rank():
+    result = bg.svd(with_spectrum((900, 800), [3.0, 2.0, 1.0]), energy=1.0, rng=0)
+    assert (result.rank, result.method) == (3, "deflation")

@@ -38,15 +38,11 @@ class Rule(PerMember):
     """The sum of squares to reach."""
     rank: int
     cap: int
+    known_rank: int
+    """The rank if the caller named it, or else zero. It only steers the route."""
     is_threshold: bool
     """Whether the caller gave `threshold` or `rtol`, so that θ does not wait for a count."""
     eps: float
-
-    @property
-    def known_rank(self) -> int:
-        """The rank if the caller named it, or else zero."""
-        is_named = not self.is_threshold and np.isinf(self.energy).all()
-        return min(self.rank, self.cap) if is_named else 0
 
     def cut(self, values: Host, norm: Host, floor: Host, slack: Host) -> Cut:
         """Cut descending ``values``, given ‖A‖₂, the rounding floor and the least headroom."""
