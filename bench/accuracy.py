@@ -48,10 +48,20 @@ def assess(case: Case, factors: Iterable[Matrix], told_rank: bool = False) -> Ac
     return Accuracy(above, case.rank, error, value_error(values[kept], case.values[: case.rank]))
 
 
+def relative_errors(found: Matrix, true: Matrix) -> Matrix:
+    """The error of each true value. One that is missing counts as zero."""
+    errors: Matrix = np.abs(np.pad(found, (0, len(true)))[: len(true)] / true - 1)
+    return errors
+
+
 def value_error(found: Matrix, true: Matrix) -> float:
-    """The largest relative error among the true values. One that is missing counts as zero."""
-    padded = np.concatenate([found, np.zeros(len(true))])[: len(true)]
-    return float(np.max(np.abs(padded / true - 1), initial=0))
+    return float(relative_errors(found, true).max(initial=0))
+
+
+def sparse_values(A: Any) -> Matrix:
+    """All singular values, by way of the Gram matrix, so only those near ‖A‖₂ are accurate."""
+    values: Matrix = np.sqrt(np.linalg.eigvalsh((A.T @ A).toarray())[::-1].clip(min=0))
+    return values
 
 
 def remainder_norm(A: Any, left: Matrix, right: Matrix) -> float:

@@ -72,9 +72,9 @@ class Collector(Generic[Record]):
 
     def close(self, rest: Record | None = None) -> Record:
         """Return one record in the first order, given that of the members still active, if any."""
-        if rest is not None and not self._records:
-            return rest
         if rest is not None:
+            if not self._records:
+                return rest
             self.retire(np.ones(len(self._active), dtype=bool), rest)
         if len(self._records) == 1:
             return self._records[0]

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bench.matrices import paper_spectrum
+
 DTYPES = [np.float64, np.float32, np.complex128, np.complex64]
 CERTIFIED = ["auto", "deflation", "direct"]
 
@@ -41,12 +43,7 @@ SPECTRA = {
 def paper_matrix(kind, seed=0):
     """Return the paper's Type I or Type II matrix, its threshold and its rank."""
     n, head, rank, threshold = {"I": (400, 10, 10, 1e-5), "II": (800, 5, 20, 1e-9)}[kind]
-    values = np.r_[
-        np.geomspace(1, 1e-4, head),
-        np.geomspace(1e-6, 1e-8, 20 - head),
-        np.geomspace(1e-10, 1e-15, n - 20),
-    ]
-    return with_spectrum((2 * n, n), values, seed=seed), threshold, rank
+    return with_spectrum((2 * n, n), paper_spectrum(n, head), seed=seed), threshold, rank
 
 
 def exact_svt(A, tau):

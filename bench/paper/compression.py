@@ -8,6 +8,7 @@ import numpy as np
 import blarank_gpu as bg
 
 from .. import data
+from ..accuracy import sparse_values
 from ..settings import Settings
 from ..tables import Table, describe_error, skipped
 from . import published
@@ -25,8 +26,7 @@ def cranfield(settings: Settings) -> Table:
         A = data.cranfield(settings.data).astype(np.float64)
     except (OSError, ImportError) as error:
         return skipped(title, describe_error(error))
-    # Values this near ‖A‖₂ survive squaring, and a dense SVD would outlast every method.
-    values = np.sqrt(np.linalg.eigvalsh((A.T @ A).toarray())[::-1].clip(min=0))
+    values = sparse_values(A)
     norm = float(values[0])
     shares = (0.2,) if settings.quick else (0.2, 0.1)
     blockings = [(10, 2)] if settings.quick else [(10, 2), (10, 3), (20, 2), (20, 3)]

@@ -9,6 +9,7 @@ import numpy as np
 
 import blarank_gpu as bg
 
+from ..accuracy import relative_errors, value_error
 from ..matrices import Matrix
 from ..settings import Settings
 from ..tables import Table
@@ -32,8 +33,8 @@ def table(settings: Settings) -> Table:
                 VARIANTS[name], A, TYPE_II.threshold, block_size=b, power_iterations=q, rng=seed
             )
             estimates, returned = block_estimates(A, method, b, rank)
-            groups = _relative_errors(estimates, truth.S).reshape(-1, _GROUP).max(axis=1)
-            errors.append([*groups, _relative_errors(returned, truth.S).max()])
+            groups = relative_errors(estimates, truth.S).reshape(-1, _GROUP).max(axis=1)
+            errors.append([*groups, value_error(returned, truth.S)])
         medians = zip([*headings, "Returned"], np.median(errors, axis=0).tolist(), strict=True)
         rows.append({"Method": name, "b": b, "q": q, **dict(medians)})
     note = (
@@ -62,9 +63,3 @@ def block_estimates(
         estimates.append(np.linalg.svdvals(block.T @ A))
         earlier = U
     return np.concatenate(estimates), S
-
-
-def _relative_errors(found: Matrix, true: Matrix) -> Matrix:
-    """A value that was missed counts as zero."""
-    errors: Matrix = np.abs(np.pad(found, (0, len(true)))[: len(true)] / true - 1)
-    return errors

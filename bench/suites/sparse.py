@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import svds
 
 from .. import data
+from ..accuracy import sparse_values
 from ..cases import Case, threshold_after
 from ..comparison import compare
 from ..matrices import power_law_pattern
@@ -32,7 +33,7 @@ def cranfield_cases(counts: Any, quick: bool) -> list[Case]:
     name = "Cranfield's first 200" if quick else "Cranfield"
     A = scipy.sparse.csr_array(counts[:, :200] if quick else counts, dtype=np.float64)
     A.sum_duplicates()
-    values = np.sqrt(np.linalg.eigvalsh((A.T @ A).toarray()).clip(min=0))[::-1]
+    values = sparse_values(A)
     shares = (0.2,) if quick else (0.2, 0.1)
     return [Case(f"{name}, {share}·σ₁", A, values, float(share * values[0])) for share in shares]
 
