@@ -4,7 +4,7 @@ Every product here is a stacked one, which CuPy never lowers to TF32.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import cupy
@@ -23,6 +23,7 @@ from blarank_gpu._contract import (
 )
 
 from ._common import canonical_csr, operator_products, ready_for_blas
+from ._models import CUPY_CUDA
 
 # Earlier releases have neither `.mT` nor a stacked triangular solve.
 _OLDEST_MAJOR_VERSION = 14
@@ -32,11 +33,16 @@ _SEED_LIMIT = 2**31 - 1
 class CupyBackend(Backend):
     name = "cupy"
     xp = xp
+    model = CUPY_CUDA
 
     def __init__(self, device: Any) -> None:
         _check_version()
         self.device = device
         self.cuda_index = device.id
+
+    def select(self) -> AbstractContextManager[object]:
+        device: AbstractContextManager[object] = self.device
+        return device
 
     @contextmanager
     def activate(self) -> Iterator[None]:
@@ -94,14 +100,17 @@ class CupyBackend(Backend):
         tolerance = 8 * (gram.shape[1] + 8) * float(xp.finfo(gram.dtype).eps)
         return lower, defect <= tolerance**2 * self.squared_frobenius(gram)
 
-    def invert_lower(self, lower: Array) -> Array:
+    def solve_lower(self, lower: Array, rows: Array) -> Array:
         # This import loads cuBLAS, and fails without it.
         from cupyx.scipy.linalg import solve_triangular
 
-        triangle = lower if len(lower) > 1 else lower[0]
+        operands = (lower, rows) if len(lower) > 1 else (lower[0], rows[0])
+        return solve_triangular(*operands, lower=True).reshape(rows.shape)
+
+    def invert_lower(self, lower: Array) -> Array:
         # The solver does not broadcast.
-        unit = cupy.broadcast_to(cupy.eye(lower.shape[1], dtype=lower.dtype), triangle.shape)
-        return solve_triangular(triangle, unit, lower=True).reshape(lower.shape)
+        unit = cupy.broadcast_to(cupy.eye(lower.shape[1], dtype=lower.dtype), lower.shape)
+        return self.solve_lower(lower, unit)
 
     def eigh(self, hermitian: Array) -> tuple[Array, Array]:
         values, vectors = cupy.linalg.eigh(hermitian if len(hermitian) > 1 else hermitian[0])

@@ -1,7 +1,8 @@
 """NumPy arrays and whatever converts to them, SciPy sparse matrices and linear operators."""
 
 import numbers
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,12 @@ import scipy.sparse
 from blarank_gpu._contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
 
 from ._common import canonical_csr, operator_products, ready_for_blas
+from ._models import NUMPY_CPU
+from ._threads import is_worth_sharing, permitted_threads, python_team, shared_out
 
 _SMALL_TRIANGLE = 32
+# On a larger matrix LAPACK starts BLAS threads, which ours would fight.
+_LARGEST_SERIAL_ORDER, _MOST_SERIAL_ENTRIES = 25, 4096
 
 
 class NumpyBackend(Backend):
@@ -20,9 +25,7 @@ class NumpyBackend(Backend):
     name = "numpy"
     xp = np
     device = "cpu"
-
-    def activate(self) -> AbstractContextManager[object]:
-        return nullcontext()
+    model = NUMPY_CPU
 
     def adopt(self, matrix: Any) -> Matrix:
         if scipy.sparse.issparse(matrix):
@@ -81,6 +84,14 @@ class NumpyBackend(Backend):
             stored = stored.tocsc()
         return Products(stored.__matmul__, stored.T.__matmul__, matrix.shape, stored.dtype)
 
+    def eigh(self, hermitian: Array) -> tuple[Array, Array]:
+        values, vectors = _factorised(np.linalg.eigh, hermitian)
+        return values, vectors
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        left, values, right = _factorised(partial(np.linalg.svd, full_matrices=False), matrix)
+        return left, values, right
+
     def squared_norms(self, rows: Array) -> Array:
         return np.vecdot(rows, rows).real
 
@@ -91,6 +102,16 @@ class NumpyBackend(Backend):
         if stack.flags.c_contiguous and stack.dtype == np.float64 and stack.size:
             return self.squared_norms(stack.reshape(len(stack), -1))
         return super().squared_frobenius(stack)
+
+
+def _factorised(factorise: Callable[[Array], Sequence[Array]], stack: Array) -> Sequence[Array]:
+    is_serial = (
+        min(stack.shape[1:]) <= _LARGEST_SERIAL_ORDER and stack[:1].size <= _MOST_SERIAL_ENTRIES
+    )
+    threads = min(permitted_threads(), len(stack)) if is_serial and is_worth_sharing(stack) else 1
+    if threads == 1:
+        return factorise(stack)
+    return [np.concatenate(parts) for parts in shared_out(factorise, stack, python_team, threads)]
 
 
 def _from_objects(array: Host) -> Host:

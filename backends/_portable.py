@@ -1,6 +1,5 @@
 """Any other writable array that follows the standard. What the standard lacks runs on the host."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,17 +7,16 @@ from array_api_compat import array_namespace
 
 from blarank_gpu._contract import Array, Backend, DType, Host, Matrix, Sampler
 
+from ._models import NUMPY_CPU
 from ._numpy import NumpyBackend
 
 
 class PortableBackend(Backend):
     name = "portable"
+    model = NUMPY_CPU
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device = xp, device
-
-    def activate(self) -> AbstractContextManager[object]:
-        return nullcontext()
 
     def adopt(self, matrix: Any) -> Matrix:
         xp = self.xp

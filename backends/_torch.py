@@ -1,8 +1,10 @@
 """Torch tensors, dense or sparse, on the CPU or a CUDA device."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,9 +23,20 @@ from blarank_gpu._contract import (
     UnavailableError,
 )
 
-from ._torch_precision import full_precision
+from ._models import TORCH_CPU, TORCH_CUDA
+from ._numpy import NumpyBackend
+from ._threads import is_worth_sharing, openmp_team, shared_out
+from ._torch_precision import FULL_PRECISION, without_autocast
 
 _LAPACK_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+# Up to this order, MKL's own threads gain nothing on one matrix.
+_LARGEST_SERIAL_ORDER = 128
+# NumPy's BLAS starts no threads on so few, which would fight torch's.
+_FEW_ENTRIES = 2**12
+_LEAST_STRIP = 80
+_LONGEST_RUNNING_SUM = 2**12
+# Those of `_parts` of a real and of a complex stack.
+_MATRIX_AXES = {False: (1, 2), True: (1, 2, 3)}
 
 
 class TorchBackend(Backend):
@@ -32,38 +45,44 @@ class TorchBackend(Backend):
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
+        self.model = TORCH_CPU if device.type == "cpu" else TORCH_CUDA
         self.cuda_index = device.index if device.type == "cuda" else None
 
     @contextmanager
     def activate(self) -> Iterator[None]:
         # Operations find their own device, but DLPack exports only from the current one.
         current = nullcontext() if self.cuda_index is None else torch.cuda.device(self.device)
-        with current, full_precision(self.device):
+        with current, without_autocast(self.device), FULL_PRECISION:
             yield
 
     def adopt(self, matrix: Any) -> Matrix:
         if matrix.is_meta or matrix.is_quantized or matrix.is_nested:
             raise TypeError("A must hold plain numbers, not be a meta, quantized or nested tensor")
-        tensor = matrix.detach().to(_working_dtype(matrix.dtype))
+        tensor = matrix.detach()
+        if tensor.dtype not in _LAPACK_DTYPES:
+            tensor = tensor.to(_working_dtype(tensor.dtype))
         if tensor.layout != torch.strided:
             return _canonical_csr(tensor)
-        tensor = tensor.resolve_conj().resolve_neg()
-        return tensor if tensor.ndim < 2 or tensor.mT.is_contiguous() else tensor.contiguous()
+        if tensor.is_conj() or tensor.is_neg():
+            tensor = tensor.resolve_conj().resolve_neg()
+        is_packed = tensor.ndim < 2 or tensor.is_contiguous() or tensor.mT.is_contiguous()
+        return tensor if is_packed else tensor.contiguous()
 
     def in_dtype_of(self, array: Array, original: Any) -> Array:
         is_inexact = original.is_floating_point() or original.is_complex()
         return array.to(original.dtype) if is_inexact else array
 
     def to_host(self, array: Array) -> Host:
-        host: Host = array.cpu().resolve_conj().numpy()
+        host: Host = (array if array.is_cpu else array.cpu()).numpy(force=True)
         return host
 
     def from_host(self, array: Host) -> Array:
         # Torch shares only writable memory with positive strides.
         if not array.flags.writeable or min(array.strides, default=0) < 0:
             array = np.array(array)
+        tensor = torch.from_numpy(array)
         # CUDA stages pageable memory before it returns, so the array may be freed at once.
-        return torch.from_numpy(array).to(self.device, non_blocking=True)
+        return tensor if self.model is TORCH_CPU else tensor.to(self.device, non_blocking=True)
 
     def receive(self, array: Array, source: Backend) -> Array:
         if source.name == self.name:
@@ -90,9 +109,12 @@ class TorchBackend(Backend):
         lower, status = torch.linalg.cholesky_ex(gram)
         return lower, status == 0
 
+    def solve_lower(self, lower: Array, rows: Array) -> Array:
+        return torch.linalg.solve_triangular(lower, rows, upper=False)
+
     def invert_lower(self, lower: Array) -> Array:
         unit = torch.eye(lower.shape[-1], dtype=lower.dtype, device=self.device)
-        return torch.linalg.solve_triangular(lower, unit, upper=False)
+        return self.solve_lower(lower, unit)
 
     def sparse_products(self, matrix: Csr) -> Products:
         with _quiet_sparse():
@@ -116,6 +138,32 @@ class TorchBackend(Backend):
         cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return free + cached
 
+    def fastest_for(self, matrix: Any) -> Backend:
+        is_small = matrix.layout == torch.strided and matrix.numel() <= _FEW_ENTRIES
+        # NumPy shares the tensor's memory, and starts an operation in a quarter of the time.
+        return NumpyBackend() if is_small and self.model is TORCH_CPU else self
+
+    def threads(self) -> int:
+        return torch.get_num_threads() if self.device.type == "cpu" else 1
+
+    def multiply(self, left: Array, right: Array, onto: Array = None) -> Array:
+        return torch.bmm(left, right) if onto is None else onto.baddbmm_(left, right)
+
+    def adjoint_product(self, left: Array, right: Array) -> Array:
+        return torch.bmm(left.mH, right)
+
+    def gram(self, stack: Array) -> Array:
+        size, _, n = stack.shape
+        count = min(n // _LEAST_STRIP, 4)
+        if count < 2 or self.model is not TORCH_CPU:
+            return super().gram(stack)
+        # Torch has no symmetric product. Strips of the lower triangle save a third of the time.
+        gram = stack.new_empty(size, n, n)
+        for start, stop in pairwise(n * i // count for i in range(count + 1)):
+            strip = self.adjoint_product(stack[:, :, start:stop], stack[:, :, :stop])
+            gram[:, start:stop, :stop], gram[:, :start, start:stop] = strip, strip[:, :, :start].mH
+        return gram
+
     def product(self, rows: Array, matrix: Array) -> Array:
         # For one float32 matrix, MKL is up to twice as fast with the block on the right.
         if self.device.type != "cpu" or rows.dtype != torch.float32 or len(rows) > 1:
@@ -125,15 +173,59 @@ class TorchBackend(Backend):
         return (matrix.mT @ rows.mT.contiguous()).mT if rows.shape[1] >= 16 else rows @ matrix
 
     def squared_norms(self, rows: Array) -> Array:
-        return torch.linalg.vector_norm(rows, dim=-1).square()
+        if not rows.is_complex():
+            return torch.linalg.vector_norm(rows, dim=-1).square()
+        # On a CPU the complex norm is up to a hundred times slower than that of the parts.
+        return torch.linalg.vector_norm(_parts(rows), dim=(-2, -1)).square()
+
+    def squared_frobenius(self, stack: Array) -> Array:
+        # A norm keeps one running total, which a longer sum would leave too coarse.
+        if stack.shape[1] * stack.shape[2] <= _LONGEST_RUNNING_SUM:
+            return (
+                torch.linalg.vector_norm(_parts(stack), dim=_MATRIX_AXES[stack.is_complex()]) ** 2
+            )
+        # Reading along memory is many times faster.
+        return super().squared_frobenius(stack.mT if stack.stride(1) == 1 else stack)
+
+    def largest_parts(self, stack: Array) -> Array:
+        axes = _MATRIX_AXES[stack.is_complex()]
+        return torch.linalg.vector_norm(_parts(stack), ord=torch.inf, dim=axes)
+
+    def eigh(self, hermitian: Array) -> tuple[Array, Array]:
+        values, vectors = self._factorised(torch.linalg.eigh, hermitian)
+        return values, vectors
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        # CUDA's default Jacobi driver is less accurate, but the only one that runs tiny matrices
-        # in batches.
-        is_large_on_cuda = self.cuda_index is not None and max(matrix.shape[1:]) > 32
-        driver = "gesvd" if is_large_on_cuda else None
-        left, values, right = torch.linalg.svd(matrix, full_matrices=False, driver=driver)
+        svd = partial(torch.linalg.svd, full_matrices=False, driver=self._svd_driver(matrix))
+        left, values, right = self._factorised(svd, matrix)
         return left, values, right
+
+    def singular_values(self, matrix: Array) -> Array:
+        driver = self._svd_driver(matrix)
+        return self._factorised(lambda x: [torch.linalg.svdvals(x, driver=driver)], matrix)[0]
+
+    def _factorised(
+        self, factorise: Callable[[Array], Sequence[Array]], stack: Array
+    ) -> Sequence[Array]:
+        threads = self.threads() if is_worth_sharing(stack) else 1
+        fills_the_cores = len(stack) >= threads or min(stack.shape[1:]) <= _LARGEST_SERIAL_ORDER
+        team = openmp_team(torch._C.__file__) if threads > 1 and fills_the_cores else None
+        if team is None:
+            return factorise(stack)
+        # The vectors come in Fortran order, and join without being transposed.
+        return [
+            torch.cat(parts) if parts[0].ndim == 2 else torch.cat([x.mT for x in parts]).mT
+            for parts in shared_out(factorise, stack, team, threads)
+        ]
+
+    def _svd_driver(self, matrix: Array) -> str | None:
+        # CUDA's default Jacobi driver is less accurate, but the only one that runs in batches.
+        is_large = max(matrix.shape[1:]) > self.model.largest_batched_svd
+        return "gesvd" if is_large and self.cuda_index is not None else None
+
+
+def _parts(tensor: torch.Tensor) -> torch.Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def _working_dtype(dtype: torch.dtype) -> torch.dtype:

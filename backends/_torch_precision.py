@@ -1,8 +1,8 @@
 """Keeping torch's float32 products at full precision, which the certificate relies on."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -29,17 +29,14 @@ class _FullPrecision:
                 self._restore()
 
 
-_FULL_PRECISION = _FullPrecision()
+FULL_PRECISION = _FullPrecision()
+"""Turns off TF32 and bfloat16 products for a while."""
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast, TF32 and bfloat16 products for a while."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(_FULL_PRECISION)
-        yield
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    kind = device.type
+    is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_on else nullcontext()
 
 
 def _force_ieee() -> Callable[[], None]:

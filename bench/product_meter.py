@@ -19,16 +19,20 @@ class Product:
     flops: float
 
 
-def _block_flops(shape: tuple[int, ...], block_rows: int) -> float:
-    return 2.0 * math.prod(shape) * block_rows
+def _block_flops(shape: tuple[int, ...], block: Any) -> float:
+    return float(2 * math.prod(shape) * block.shape[-2])
 
 
-def _gram_flops(shape: tuple[int, ...], deflated_rows: int) -> float:
-    """One triangle of the Gram matrix, after two products that deflate A."""
-    return float(math.prod(shape) * shape[-1]) + 2 * _block_flops(shape, deflated_rows)
+def _gram_flops(shape: tuple[int, ...], precision: Any) -> float:
+    """One triangle of the Gram matrix."""
+    return float(math.prod(shape) * shape[-1])
 
 
-_FLOPS = {"times": _block_flops, "times_transpose": _block_flops, "gram": _gram_flops}
+_FLOPS: dict[str, Callable[[tuple[int, ...], Any], float]] = {
+    "times": _block_flops,
+    "times_transpose": _block_flops,
+    "gram_in": _gram_flops,
+}
 
 
 @contextmanager
@@ -39,14 +43,10 @@ def recorded_products(target: Target) -> Iterator[list[Product]]:
     def metered(name: str) -> Callable[..., Any]:
         method = getattr(Dense, name)
 
-        def call(operator: Dense, block: Any, *args: Any, **options: Any) -> Any:
-            start = len(products)
+        def call(operator: Dense, argument: Any) -> Any:
             target.synchronise()
-            run = target.finished(lambda: method(operator, block, *args, **options))
-            seconds, result = clock(run)
-            flops = _FLOPS[name](operator.shape, block.shape[-2])
-            # This replaces the products that it was made of, which would count twice.
-            products[start:] = [Product(seconds, flops)]
+            seconds, result = clock(target.finished(lambda: method(operator, argument)))
+            products.append(Product(seconds, _FLOPS[name](operator.shape, argument)))
             return result
 
         return call

@@ -141,7 +141,7 @@ def matrix_rank(
     for name in options.keys() - svd.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"matrix_rank() got an unexpected keyword argument {name!r}")
     rules = {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank}
-    return _run(A, rules, device, backend, rng, rank=rank, **options).rank
+    return _run(A, rules, device, backend, rng, rank=rank, needs_vectors=False, **options).rank
 
 
 def blarank(
@@ -237,7 +237,7 @@ def _run(
 
     def run(A: Any, *levels: Any) -> LowRank:
         source = take_in_panels(A, device, backend, max_memory) if can_stream else None
-        source = source or take_in(A, device, backend)
+        source = source or take_in(A, device, backend, options.get("method", "auto"))
         rule = stopping_rule(source.batch_shape, **dict(zip(rules, levels, strict=True)))
         return decompose(source, Options(*rule, **options), seed_for(source, rng))
 

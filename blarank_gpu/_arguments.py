@@ -38,21 +38,18 @@ class Options:
     warm_start: LowRank | None = None
     progress: Callable[[Progress], object] | None = None
     warns_of_floor: bool = True
+    needs_vectors: bool = True
     keeps_basis: bool = False
     """Whether the paper's methods return Q and QᴴA as they are, in place of their SVD."""
 
     def __post_init__(self) -> None:
         check_count("rank", self.rank, least=0)
         check_count("max_rank", self.max_rank, least=0)
-        check_count("block_size", self.block_size, least=1)
         check_count("power_iterations", self.power_iterations, least=0)
-        check_method(self.method)
+        check_search_options(self.method, self.block_size, self.warm_start)
         check_tol(self.tol)
         if not isinstance(self.center, bool | np.bool_ | int):
             raise TypeError(f"center must be True or False, got {self.center!r}")
-        if not isinstance(self.warm_start, LowRank | None):
-            kind = type(self.warm_start).__name__
-            raise TypeError(f"warm_start must be the result of an earlier call, got {kind}")
         if self.progress is not None and not callable(self.progress):
             raise TypeError(f"progress must be a function of one argument, got {self.progress!r}")
 
@@ -76,8 +73,8 @@ def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host
 
 def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...] | None) -> Host:
     """Return non-negative numbers from any backend, flattened over the batch if one is given."""
-    if isinstance(value, float) and value >= 0 and batch_shape is not None:
-        return np.full(math.prod(batch_shape), value)
+    if type(value) in (float, int) and 0 <= value < 2**1000 and batch_shape is not None:
+        return np.full(math.prod(batch_shape), float(value))
     backend = backend_of(value)
     problem = f"{name} must be a real number or an array of them, got {type(value).__name__}"
     try:
@@ -94,10 +91,10 @@ def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...] | None) -> Ho
     levels = levels.astype(np.float64)
     if batch_shape is None:
         return levels
-    check_broadcast(name, levels.shape, batch_shape)
-    return np.broadcast_to(
-        levels.reshape(()) if levels.size == 1 else levels, batch_shape
-    ).flatten()
+    if levels.shape != batch_shape:
+        check_broadcast(name, levels.shape, batch_shape)
+        levels = np.broadcast_to(levels.reshape(()) if levels.size == 1 else levels, batch_shape)
+    return levels.flatten()
 
 
 def check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> None:
@@ -108,6 +105,14 @@ def check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, .
         raise ValueError(
             f"{name} has shape {shape}, which does not broadcast to the batch shape {batch_shape}"
         )
+
+
+def check_search_options(method: Any, block_size: Any, warm_start: Any) -> None:
+    check_method(method)
+    check_count("block_size", block_size, least=1)
+    if warm_start is not None and not isinstance(warm_start, LowRank):
+        kind = type(warm_start).__name__
+        raise TypeError(f"warm_start must be the result of an earlier call, got {kind}")
 
 
 def check_method(method: Any) -> None:

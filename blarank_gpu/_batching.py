@@ -98,7 +98,7 @@ def concatenate(work: Workspace, records: list[Record]) -> Record:
 def _concatenate_padded(work: Workspace, parts: list[Array]) -> Array:
     first = parts[0]
     xp, device = (np, "cpu") if isinstance(first, np.ndarray) else (work.xp, work.backend.device)
-    if first.ndim == 1:
+    if all(part.shape[1:] == first.shape[1:] for part in parts):
         return xp.concat(parts)
     shape = (sum(part.shape[0] for part in parts), max(part.shape[1] for part in parts))
     joined = xp.zeros((*shape, *first.shape[2:]), dtype=first.dtype, device=device)

@@ -3,12 +3,14 @@
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ._device_model import DeviceModel
 
 Array: TypeAlias = Any
 """An array of the backend's library, on the backend's device."""
@@ -58,12 +60,17 @@ class Backend(ABC):
     name: str
     xp: Any
     device: Any
+    model: DeviceModel
     cuda_index: int | None = None
     """The GPU that holds the arrays, for exchanging them without a trip to the host."""
 
-    @abstractmethod
+    def select(self) -> AbstractContextManager[object]:
+        """Make the device the current one for a while, which is all that moving entries needs."""
+        return nullcontext()
+
     def activate(self) -> AbstractContextManager[object]:
         """Select the device and full precision, and restore the caller's settings afterwards."""
+        return self.select()
 
     @abstractmethod
     def adopt(self, matrix: Any) -> Matrix:
@@ -86,6 +93,10 @@ class Backend(ABC):
 
         This neither raises nor waits. A failed factor may hold anything, flagged or not.
         """
+
+    def solve_lower(self, lower: Array, rows: Array) -> Array:
+        """Return ``lower⁻¹ @ rows`` for nonsingular triangles, stably and without waiting."""
+        return self.xp.linalg.solve(lower, rows)
 
     @abstractmethod
     def invert_lower(self, lower: Array) -> Array:
@@ -119,6 +130,30 @@ class Backend(ABC):
         """The memory left on a GPU; None elsewhere."""
         return None
 
+    def fastest_for(self, matrix: Any) -> "Backend":
+        """The backend that decomposes this matrix of ours fastest, on the same device."""
+        return self
+
+    def threads(self) -> int:
+        """How many members of a batch its factorisations may take at a time, on a CPU."""
+        return 1
+
+    def multiply(self, left: Array, right: Array, onto: Array = None) -> Array:
+        """Return ``left @ right`` for two stacks of one length, or add it ``onto`` a third."""
+        if onto is None:
+            return left @ right
+        onto += left @ right
+        return onto
+
+    def adjoint_product(self, left: Array, right: Array) -> Array:
+        """Return ``leftᴴ @ right`` for two stacks of one length."""
+        is_complex = left.dtype in (self.xp.complex64, self.xp.complex128)
+        return (self.xp.conj(left) if is_complex else left).mT @ right
+
+    def gram(self, stack: Array) -> Array:
+        """Return ``stackᴴ @ stack``, for which half of the products suffice."""
+        return self.adjoint_product(stack, stack)
+
     def product(self, rows: Array, matrix: Array) -> Array:
         """Return ``rows @ matrix`` for a large ``matrix`` that may be a transposed view."""
         return rows @ matrix
@@ -131,10 +166,21 @@ class Backend(ABC):
         """Sum squared moduli over each matrix, likewise."""
         return self.xp.sum(self.squared_norms(stack), axis=-1)
 
+    def largest_parts(self, stack: Array) -> Array:
+        """The largest real or imaginary part in each matrix. A modulus could overflow."""
+        xp = self.xp
+        if stack.dtype in (xp.complex64, xp.complex128):
+            return xp.maximum(*(self.largest_parts(part(stack)) for part in (xp.real, xp.imag)))
+        return xp.maximum(xp.max(stack, axis=(1, 2)), -xp.min(stack, axis=(1, 2)))
+
     def eigh(self, hermitian: Array) -> tuple[Array, Array]:
+        """Return ascending values and their vectors as columns. A failure may be silent."""
         values, vectors = self.xp.linalg.eigh(hermitian)
         return values, vectors
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = self.xp.linalg.svd(matrix, full_matrices=False)
         return left, values, right
+
+    def singular_values(self, matrix: Array) -> Array:
+        return self.xp.linalg.svdvals(matrix)

@@ -1,74 +1,138 @@
 """From checked arguments to a result: pose the problem, run a method chunk by chunk, report."""
 
-import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from ._algorithms.deflation import auto, deflation
+from ._algorithms.deflation import deflation
 from ._algorithms.direct import direct
 from ._algorithms.paper import blarank
 from ._algorithms.problem import Problem, Solution
+from ._algorithms.routing import deflate_if_cheaper
 from ._algorithms.rules import Rule
 from ._arguments import PAPER_METHODS, Options
-from ._batching import concatenate, take
-from ._contract import Array, Host
-from ._inputs import Input
+from ._batching import concatenate
+from ._contract import Array, Csr, Host, Products
+from ._inputs import Input, moved, working_on
 from ._operators import Operator, PassCounter
 from ._packaging import empty_result, package
 from ._panels.intake import InPanels
 from ._panels.operator import Panelled
 from ._reporting import Progress
 from ._result import LowRank
-from ._scaling import ScaledInput, scale
+from ._scaling import Norms, ScaledInput, frobenius_norms, scale
 from ._warm_start import first_guess
-from ._workspace import Workspace
 
 # Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
 _FAR_ABOVE = 2.0**24
 # Looser vectors would leave more in the remainder than the certificate allows.
 _LOOSEST_TOL = 1e-3
-# On a CPU, batching pays up to about this size; larger matrices run one after another.
-_CHUNK_BYTES = 2**26
-# At full rank, the work on a chunk takes up to this many times its own memory.
-_WORKING_COPIES = 16
+
+Outcome = TypeVar("Outcome", Solution, Solution | None)
 
 
 def decompose(source: Input, options: Options, seed: int) -> LowRank:
-    work = Workspace(source.backend, source.matrix.dtype, seed)
-    size, m, n = source.shape
-    # The caller's NumPy error mode must not turn a harmless underflow into an exception.
-    with source.backend.activate(), np.errstate(all="ignore"):
+    with source.home.activate(), working_on(source.holder):
         if 0 in source.shape:
-            return empty_result(source, options, work)
-        passes = PassCounter.start(size)
-        reporter = _Reporter(options, passes)
-        if isinstance(matrix := source.matrix, InPanels):
-            scaled = Panelled(work, matrix.store, matrix.locate, matrix.budget, passes).scale()
-        else:
-            scaled = scale(source, work, passes)
+            return empty_result(source, options, source.workspace())
+        job = _Job(source, options, seed, None)
+        return job.result([job.solve(chunk, job.any_route) for chunk in source.chunks()])
+
+
+def decompose_unless_direct(
+    source: Input, options: Options, seed: int, norms: Norms, budget: float
+) -> LowRank | None:
+    """Return None if the caller's own direct route, which takes ``budget``, is the better one."""
+    with working_on(source.holder):
+        job, chunks = _Job(source, options, seed, norms), source.chunks()
+        tried = [job.solve(chunk, partial(job.iterate, budget=budget)) for chunk in chunks]
+        if not any(tried):
+            return None
+        return job.result(
+            [
+                solution or job.solve(chunk, lambda problem, _: direct(problem))
+                for solution, chunk in zip(tried, chunks, strict=True)
+            ]
+        )
+
+
+class _Job:
+    """One call. Each chunk goes to the working device, and its solution back to the holder."""
+
+    _operator: Operator
+    """That of the latest chunk."""
+
+    def __init__(self, source: Input, options: Options, seed: int, norms: Norms | None) -> None:
+        self._source, self._options = source, options
+        self._held = held = source.workspace(seed)
+        size, m, n = source.shape
+        if norms is None and not isinstance(source.matrix, Csr | Products | InPanels):
+            norms, _ = frobenius_norms(held, source.matrix, source.batch_shape)
+        self._norms = norms
+        self._passes = PassCounter.start(size)
+        self._reporter = _Reporter(options, self._passes)
+        self._exponents = np.zeros(size, dtype=np.int64)
         # The certified methods keep their basis on the short side.
-        flip = m < n and options.method not in PAPER_METHODS
-        problem = _pose(scaled, options, flip, reporter)
-        guess = first_guess(source, options.warm_start, work, flip)
+        self._flip = m < n and options.method not in PAPER_METHODS
+        self._guess = first_guess(source, options.warm_start, held, self._flip)
+        self._work = held.on(source.backend)
 
-        solution = _solve_in_chunks(problem, options, guess)
-        reporter("done", solution.triplets.count)
-        return package(source, options, work, solution, flip, scaled, passes.totals)
+    def solve(self, chunk: slice, route: Callable[[Problem, Array | None], Outcome]) -> Outcome:
+        holder, backend = self._source.holder, self._source.backend
+        with backend.activate():
+            scaled = self._scaled(chunk)
+            self._exponents[chunk], self._operator = scaled.exponents, scaled.operator
+            levels = self._options.levels[chunk]
+            problem = _pose(scaled, self._options, levels, self._flip, self._reporter)
+            guess = self._guess
+            guess = None if guess is None else moved(guess[chunk, ...], holder, backend)
+            solution = route(problem, guess)
+        if solution is None or holder is backend:
+            return solution
+        found = solution.triplets
+        left, right, spare = (
+            moved(rows, backend, holder) for rows in (found.left, found.right, solution.spare)
+        )
+        return replace(solution, triplets=replace(found, left=left, right=right), spare=spare)
 
+    def iterate(
+        self, problem: Problem, guess: Array | None, budget: float | None = None
+    ) -> Solution | None:
+        """Run the method asked for, unless that is or comes down to the direct route."""
+        options = self._options
+        if options.method in PAPER_METHODS:
+            stabilised = options.method == "sblarank"
+            return blarank(problem, int(options.power_iterations), stabilised, options.keeps_basis)
+        if options.method == "auto":
+            return deflate_if_cheaper(problem, guess, budget)
+        return deflation(problem, guess) if options.method == "deflation" else None
 
-def _solve_in_chunks(problem: Problem, options: Options, guess: Array | None) -> Solution:
-    """Cut a batch into even runs of members that fit memory."""
-    work, (size, m, n) = problem.work, problem.operator.shape
-    member_bytes = m * n * work.itemsize
-    if size == 1 or size * member_bytes <= _CHUNK_BYTES:
-        return _solve(problem, options, guess)
-    free = work.backend.free_bytes()
-    limit = _CHUNK_BYTES if free is None else free // _WORKING_COPIES
-    parts = []
-    for members in np.array_split(np.arange(size), math.ceil(size / max(1, limit // member_bytes))):
-        chunk_guess = None if guess is None else take(work, guess, members)
-        parts.append(_solve(problem.select(work, members), options, chunk_guess))
-    return concatenate(work, parts)
+    def any_route(self, problem: Problem, guess: Array | None) -> Solution:
+        return self.iterate(problem, guess) or direct(problem)
+
+    def result(self, solutions: list[Solution]) -> LowRank:
+        solution = concatenate(self._held, solutions)
+        solutions.clear()
+        self._reporter("done", solution.triplets.count)
+        return package(
+            self._source,
+            self._options,
+            self._held,
+            solution,
+            self._flip,
+            self._exponents,
+            self._operator,
+            self._passes.totals,
+        )
+
+    def _scaled(self, chunk: slice) -> ScaledInput:
+        work, passes = self._work, self._passes.select(np.arange(chunk.start, chunk.stop))
+        if isinstance(matrix := self._source.matrix, InPanels):
+            return Panelled(work, matrix.store, matrix.locate, matrix.budget, passes).scale()
+        return scale(self._source.part(chunk), work, passes, self._norms and self._norms[chunk])
 
 
 class _Reporter:
@@ -80,28 +144,24 @@ class _Reporter:
             self._progress(Progress(stage, int(ranks.max()), int(self._passes.totals.max())))
 
 
-def _solve(problem: Problem, options: Options, guess: Array | None) -> Solution:
-    if options.method in PAPER_METHODS:
-        stabilised = options.method == "sblarank"
-        return blarank(problem, int(options.power_iterations), stabilised, options.keeps_basis)
-    if options.method == "direct":
-        return direct(problem)
-    return (auto if options.method == "auto" else deflation)(problem, guess)
-
-
-def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter) -> Problem:
+def _pose(
+    scaled: ScaledInput, options: Options, levels: Host, flip: bool, reporter: _Reporter
+) -> Problem:
     operator, work = scaled.operator, scaled.operator.work
     size, m, n = operator.shape
     offset = zeros = np.zeros(size)
+    frobenius = scaled.frobenius
     if options.center:
         operator, offset = scaled.centre(operator)
+        # The second term allows for cancellation in the first.
+        frobenius = np.sqrt(np.maximum(frobenius**2 - offset**2, 0) + 4 * work.eps * frobenius**2)
 
-    levels = options.levels
     threshold = np.minimum(np.ldexp(levels, scaled.exponents), _FAR_ABOVE * scaled.frobenius)
     energy = np.full(size, np.inf)
     if options.rule == "energy":
+        total = _total_energy(scaled, operator, offset)
         # No sum of rounded squares can be relied on to reach the whole.
-        energy = np.where(levels < 1, levels * _total_energy(scaled, operator, offset), np.inf)
+        energy, frobenius = np.where(levels < 1, levels * total, np.inf), np.sqrt(total)
     rank, cap = (min(m, n, m if k is None else int(k)) for k in (options.rank, options.max_rank))
     rule = Rule(
         threshold=threshold if options.rule == "threshold" else zeros,
@@ -119,6 +179,8 @@ def _pose(scaled: ScaledInput, options: Options, flip: bool, reporter: _Reporter
         operator=operator.transposed() if flip and m < n else operator,
         rule=rule,
         offset=offset,
+        frobenius=frobenius,
+        needs_vectors=options.needs_vectors,
         tol=min(tol, _LOOSEST_TOL),
         remainder_tol=min(options.remainder_tol or tol, _LOOSEST_TOL),
         block_size=None if options.block_size is None else int(options.block_size),

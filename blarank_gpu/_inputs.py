@@ -1,62 +1,133 @@
 """Taking in the caller's matrix, and moving it to where the work is done."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from ._contract import Array, Backend, Csr, Host, Matrix, Products
 from ._registry import backend_of, choose
+from ._workspace import Workspace
+
+# At full rank, the work on a chunk takes up to this many times its own memory.
+_WORKING_COPIES = 16
+_DIRECT = ("auto", "direct")
 
 
 @dataclass(frozen=True)
 class Input:
     matrix: Matrix
-    """On `backend`; if dense, a stack of shape (B, m, n)."""
+    """On `holder`; if dense, a stack of shape (B, m, n)."""
     batch_shape: tuple[int, ...]
     backend: Backend
+    """Where the work is done."""
     home: Backend
     """Where the results belong."""
 
-    @property
+    @cached_property
+    def holder(self) -> Backend:
+        """One matrix moves at once. A batch may not fit the device, and moves chunk by chunk."""
+        return self.backend if math.prod(self.batch_shape) == 1 else self.home
+
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         m, n = self.matrix.shape[-2:]
         return math.prod(self.batch_shape), m, n
 
+    def workspace(self, seed: int = 0) -> Workspace:
+        """Return the holder's."""
+        return Workspace(self.holder, self.matrix.dtype, seed)
+
+    def chunks(self) -> list[slice]:
+        """Cut the batch into even runs of members that the working device can take at once."""
+        (size, m, n), model = self.shape, self.backend.model
+        if size == 1:
+            return [slice(0, 1)]
+        free = self.backend.free_bytes()
+        limit = model.chunk_bytes if free is None else free // _WORKING_COPIES
+        # Each member's own numbers count too where it is tiny.
+        fitting = limit // (max(m * n, 4) * self.workspace().itemsize)
+        count = math.ceil(size / min(max(fitting, 1), model.most_members))
+        return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
+
+    def part(self, members: slice) -> Array:
+        """Return these members on the working device."""
+        return moved(self.held(members), self.holder, self.backend)
+
+    def held(self, members: slice) -> Array:
+        """Return these members where they are. Only a dense stack has more than one."""
+        matrix: Array = self.matrix
+        return matrix if members.stop - members.start == self.shape[0] else matrix[members, ...]
+
     def deliver(self, stack: Array) -> Array:
-        """Return a result with a flat batch axis in the caller's library, device and shape."""
-        return self._unflatten(moved(stack, self.backend, self.home))
+        """Return the holder's result, with a flat batch axis, in the caller's place and shape."""
+        return moved(self._unflatten(stack, self.holder), self.holder, self.home)
 
     def deliver_host(self, stack: Host) -> Array:
-        return self._unflatten(self.home.from_host(stack))
+        return self._unflatten(self.home.from_host(stack), self.home)
 
-    def _unflatten(self, stack: Array) -> Array:
-        if not self.batch_shape:
-            return stack[0, ...]
-        with self.home.activate():
-            return self.home.xp.reshape(stack, (*self.batch_shape, *stack.shape[1:]))
+    def _unflatten(self, stack: Array, holder: Backend) -> Array:
+        if len(self.batch_shape) <= 1:
+            return stack if self.batch_shape else stack[0, ...]
+        with holder.select():
+            return holder.xp.reshape(stack, (*self.batch_shape, *stack.shape[1:]))
 
 
-def take_in(value: Any, device: Any, library: str | None) -> Input:
+def take_in(value: Any, device: Any, library: str | None, method: Any = None) -> Input:
+    return take_in_on(value, *place(value, device, library, method))
+
+
+def place(value: Any, device: Any, library: str | None, method: Any) -> tuple[Backend, Backend]:
+    """Return the backend where a matrix lives, and the one to compute on."""
     home = backend_of(value)
-    return take_in_on(value, home, choose(home, device, library))
+    backend = choose(home, device, library)
+    # Any other method draws random numbers, which should come from the library that was chosen.
+    if backend is home and library is None and isinstance(method, str) and method in _DIRECT:
+        backend = home.fastest_for(value)
+    return home, backend
 
 
 def take_in_on(value: Any, home: Backend, backend: Backend) -> Input:
-    with home.activate():
-        matrix = home.adopt(value)
-        if len(matrix.shape) < 2:
-            raise ValueError(
-                f"A must be a matrix or a stack of matrices, got a {len(matrix.shape)}-D array of"
-                f" shape {tuple(matrix.shape)}; a single row is A[None, :]"
-            )
-        *batch_shape, m, n = matrix.shape
-        if not isinstance(matrix, Csr | Products):
-            matrix = home.xp.reshape(matrix, (math.prod(batch_shape), m, n))
-    return Input(_moved_matrix(matrix, home, backend), tuple(batch_shape), backend, home)
+    matrix = home.adopt(value)
+    shape = tuple(matrix.shape)
+    if len(shape) < 2:
+        raise ValueError(
+            f"A must be a matrix or a stack of matrices, got a {len(shape)}-D array of"
+            f" shape {shape}; a single row is A[None, :]"
+        )
+    size, holder = math.prod(shape[:-2]), home
+    if size == 1:
+        matrix, holder = _moved_matrix(matrix, home, backend), backend
+    if not isinstance(matrix, Csr | Products):
+        matrix = flat(matrix, holder)
+    return Input(matrix, shape[:-2], backend, home)
+
+
+def flat(stack: Array, holder: Backend) -> Array:
+    """Give matrices exactly one batch axis."""
+    if stack.ndim <= 3:
+        return stack if stack.ndim == 3 else stack[None, ...]
+    with holder.select():
+        return holder.xp.reshape(stack, (math.prod(stack.shape[:-2]), *stack.shape[-2:]))
+
+
+@contextmanager
+def working_on(backend: Backend) -> Iterator[None]:
+    # The caller's NumPy error mode must not turn a harmless underflow into an exception.
+    with backend.activate(), np.errstate(all="ignore"):
+        yield
+
+
+def are_alike(one: Backend, other: Backend) -> bool:
+    return one is other or (one.name == other.name and bool(one.device == other.device))
 
 
 def moved(array: Array, source: Backend, target: Backend) -> Array:
-    if source.name == target.name and source.device == target.device:
+    if are_alike(source, target):
         return array
     return target.receive(array, source)
 

@@ -5,6 +5,8 @@ from ._workspace import Workspace
 
 # A shifted pass divides the condition number by about 1/√eps, so three tame any block.
 _REPAIR_PASSES = 3
+# A square block in single precision may need more.
+_MOST_SHIFTED_PASSES = 10
 # Losses of orthogonality: in eps, one to accept; in absolute terms, one that a plain pass mends.
 _HARMLESS_LOSS, _MILD_LOSS = 4, 0.01
 
@@ -18,13 +20,17 @@ def project_out(work: Workspace, block: Array, basis: Array) -> Array:
 
 def cholesky_factors(work: Workspace, gram: Array) -> tuple[Array, Array, Array]:
     """Return L and L⁻¹ with ``gram = L Lᴴ``, and success flags. A failure gives I, never NaN."""
+    lower, usable = _usable_cholesky(work, gram)
+    return lower, work.backend.invert_lower(lower), usable
+
+
+def _usable_cholesky(work: Workspace, gram: Array) -> tuple[Array, Array]:
     xp = work.xp
     lower, succeeded = work.backend.cholesky(gram)
     # Failures can be silent, so check the pivots. NaN fails both comparisons.
     pivots = work.real(xp.linalg.diagonal(lower))
     usable = succeeded & xp.all((pivots > work.eps) & (pivots < 1 / work.eps), axis=-1)
-    lower = xp.where(usable[:, None, None], lower, work.eye(gram.shape[-1]))
-    return lower, work.backend.invert_lower(lower), usable
+    return xp.where(usable[:, None, None], lower, work.eye(gram.shape[-1])), usable
 
 
 def is_near_identity(work: Workspace, gram: Array) -> Array:
@@ -49,9 +55,30 @@ def tidy(work: Workspace, block: Array) -> tuple[Array, Array]:
     return (inverse / norms[:, None, :]) @ block, usable & is_near_identity(work, gram)
 
 
-def householder(work: Workspace, block: Array) -> Array:
-    """Orthonormalise any rows, in order, turning zero ones into new directions. GPUs loop here."""
+def orthonormal_basis(work: Workspace, block: Array) -> Array:
+    """Orthonormalise any rows, in order, turning zero or dependent ones into new directions."""
+    if work.model.qr_loops and block.shape[0] > 1:
+        basis = _repeated_cholesky_qr(work, block)
+        if basis is not None:
+            return basis
     return work.xp.linalg.qr(block.mT)[0].mT
+
+
+def _repeated_cholesky_qr(work: Workspace, block: Array) -> Array | None:
+    """Shifted Cholesky-QR until the rows are orthonormal; None if they fail to become so."""
+    lengths = work.xp.sqrt(work.backend.squared_norms(block) + work.tiny)
+    # Noise at the level of rounding is all that a lost direction holds, so it grows into it.
+    noise = work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
+    block = block / lengths[:, :, None] + noise
+    for _ in range(_MOST_SHIFTED_PASSES):
+        gram, norms = unit_diagonal(work, work.column_inner(block.mT).mT)
+        is_last = work.read(is_near_identity(work, gram))[0].all()
+        lower, _ = _usable_cholesky(work, gram if is_last else shifted(work, gram))
+        # Multiplying by the inverse would not keep the span of ill-conditioned rows.
+        block = work.backend.solve_lower(lower, block / norms[:, :, None])
+        if is_last:
+            return block
+    return None
 
 
 def orthonormalise(work: Workspace, block: Array, basis: Array) -> tuple[Array, Array]:

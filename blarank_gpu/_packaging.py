@@ -9,11 +9,11 @@ from ._algorithms.problem import Solution, Triplets
 from ._arguments import PAPER_METHODS, Options
 from ._contract import Array, Host
 from ._inputs import Input, moved
-from ._orthogonalise import householder
+from ._operators import Operator
+from ._orthogonalise import orthonormal_basis
 from ._panels.operator import Panelled
 from ._reporting import name_members, warn
 from ._result import LowRank
-from ._scaling import ScaledInput
 from ._workspace import Workspace
 
 _PROMISED_MARGIN = 1.01
@@ -25,12 +25,13 @@ def package(
     work: Workspace,
     solution: Solution,
     flip: bool,
-    scaled: ScaledInput,
+    exponents: Host,
+    operator: Operator,
     passes: Host,
 ) -> LowRank:
-    cut, triplets, exponents = solution.cut, solution.triplets, scaled.exponents
+    cut, triplets = solution.cut, solution.triplets
     ranks = triplets.count
-    if triplets.values.shape[1] > ranks.max():
+    if options.needs_vectors and triplets.values.shape[1] > ranks.max():
         # A member was padded to another's rank, which then fell in a later round.
         triplets = triplets.first(work, ranks)
     if options.rank is not None:
@@ -38,7 +39,8 @@ def package(
         ranks = np.full_like(ranks, min(int(k) for k in limits if k is not None))
 
     values = np.zeros((len(ranks), ranks.max()), dtype=work.host_dtype)
-    values[:, : triplets.values.shape[1]] = np.ldexp(triplets.values, -exponents[:, None])
+    found = triplets.values[:, : values.shape[1]]
+    values[:, : found.shape[1]] = np.ldexp(found, -exponents[:, None])
     if not np.isfinite(values).all():
         where = name_members(np.isinf(values[:, 0]), source.batch_shape)
         raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
@@ -57,8 +59,10 @@ def package(
     method = options.method
     if method == "auto":
         method = "direct" if solution.used_direct.all() else "deflation"
-    if isinstance(scaled.operator, Panelled):
-        factors = scaled.operator.factors(triplets.left, triplets.right, int(ranks[0]))
+    if not options.needs_vectors:
+        U = Vh = None
+    elif isinstance(operator, Panelled):
+        factors = operator.factors(triplets.left, triplets.right, int(ranks[0]))
         U, Vh = (moved(factor, source.backend, source.home) for factor in factors)
     else:
         triplets = triplets.transposed(work) if flip else triplets
@@ -120,7 +124,7 @@ def _completed(work: Workspace, triplets: Triplets, ranks: Host) -> Triplets:
 
     def complete(rows: Array) -> Array:
         rows = xp.concat([rows, work.zeros(rows.shape[0], missing, rows.shape[2])], axis=1)
-        return rows + is_added * householder(work, rows)
+        return rows + is_added * orthonormal_basis(work, rows)
 
     return replace(triplets, left=complete(triplets.left), right=complete(triplets.right))
 

@@ -70,10 +70,9 @@ def wants_gradient(value: Any) -> bool:
 
 def backend_of(value: Any) -> Backend:
     """Return the backend where ``value`` lives. A library the caller has not imported stays out."""
-    libraries = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
     if is_tensor(value):
         name = "torch"
-    elif libraries & {"cupy", "cupyx"}:
+    elif any(cls.__module__.partition(".")[0] in ("cupy", "cupyx") for cls in type(value).__mro__):
         name = "cupy"
     elif is_dask(value):
         raise TypeError(

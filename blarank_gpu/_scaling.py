@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ._batching import take
 from ._contract import Array, Csr, Host, Matrix, Products
-from ._inputs import Input
 from ._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled
 from ._reporting import name_members
 from ._workspace import Workspace
@@ -31,13 +31,28 @@ class ScaledInput:
     centre: Callable[[Operator], tuple[Operator, Host]] = Centred.by_column_means
 
 
-def scale(source: Input, work: Workspace, passes: PassCounter) -> ScaledInput:
-    leaf, sample = leaf_and_sample(source.matrix, work, passes)
-    mantissas, exponents = frobenius_norms(work, sample, source.batch_shape)
-    shifts = safe_shifts(work, exponents)
-    entries = uncounted(work, sample, shifts) if isinstance(source.matrix, Csr) else None
-    frobenius = np.ldexp(mantissas, exponents + shifts)
-    return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, frobenius, entries)
+@dataclass(frozen=True)
+class Norms:
+    """‖A‖_F as mantissas and exponents, since it may lie outside the dtype's range."""
+
+    mantissas: Host
+    exponents: Host
+
+    def __getitem__(self, members: slice) -> "Norms":
+        return Norms(self.mantissas[members], self.exponents[members])
+
+    def scaled(self, shifts: Host) -> Host:
+        norms: Host = np.ldexp(self.mantissas, self.exponents + shifts)
+        return norms
+
+
+def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms | None) -> ScaledInput:
+    """A matrix that is not dense comes without ``norms``, and is measured here."""
+    leaf, sample = leaf_and_sample(matrix, work, passes)
+    norms = norms or frobenius_norms(work, sample, ())[0]
+    shifts = safe_shifts(work, norms.exponents)
+    entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
+    return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), entries)
 
 
 def leaf_and_sample(matrix: Matrix, work: Workspace, passes: PassCounter) -> tuple[Operator, Array]:
@@ -61,37 +76,41 @@ def uncounted(work: Workspace, stack: Array, shifts: Host) -> Operator:
 
 
 def frobenius_norms(
-    work: Workspace, stack: Array, batch_shape: tuple[int, ...]
-) -> tuple[Host, Host]:
-    """Return the norms as mantissas and exponents, since they may lie outside the dtype's range."""
-    (squares,) = work.read(work.backend.squared_frobenius(stack))
-    shifts = np.zeros(len(squares), dtype=np.int64)
-    doubtful = ~(np.isfinite(squares) & (squares > work.tiny**0.5))
-    if doubtful.any():
-        largest = largest_entries(uncounted(work, stack, shifts))
+    work: Workspace, stack: Array, batch_shape: tuple[int, ...], along: Array | None = None
+) -> tuple[Norms, Host | None]:
+    """Check and measure a stack. Fetch ``along``, a real number per member, in the same read."""
+    backend, size = work.backend, stack.shape[0]
+    unread = {"squares": backend.squared_frobenius(stack)}
+    if work.model.reads_wait:
+        # Telling a zero member from one that underflowed would take another read.
+        unread["largest"] = backend.largest_parts(stack)
+    if along is not None:
+        unread["along"] = along
+    is_wider = along is not None and along.dtype != work.real_dtype
+    read = dict(
+        zip(unread, (work.in_double if is_wider else work).read(*unread.values()), strict=True)
+    )
+
+    squares, shifts = read["squares"], np.zeros(size, dtype=np.int64)
+    doubtful = np.flatnonzero(~((squares < np.inf) & (squares > work.tiny**0.5)))
+    if doubtful.size:
+        largest = read.get("largest", np.zeros(size))
+        if "largest" not in read:
+            (largest[doubtful],) = work.read(backend.largest_parts(take(work, stack, doubtful)))
         require_finite(largest, batch_shape)
-        shifts = np.where(doubtful, -np.frexp(largest)[1], 0)
-        if (doubtful & (largest > 0)).any():
-            squares = uncounted(work, stack, shifts).squared_norm()
+        extreme = doubtful[largest[doubtful] > 0]
+        if extreme.size:
+            shifts[extreme] = -np.frexp(largest[extreme])[1]
+            rescaled = uncounted(work, take(work, stack, extreme), shifts[extreme])
+            squares[extreme] = rescaled.squared_norm()
     mantissas, exponents = np.frexp(np.sqrt(squares))
-    return mantissas, exponents - shifts
+    return Norms(mantissas, exponents - shifts), read.get("along")
 
 
 def require_finite(largest: Host, batch_shape: tuple[int, ...], advice: str = "") -> None:
     if not np.isfinite(largest).all():
         where = name_members(~np.isfinite(largest), batch_shape)
         raise ValueError(f"non-finite entries (NaN or infinity) in {where}{advice}")
-
-
-def largest_entries(stored: Operator) -> Host:
-    work, xp = stored.work, stored.work.xp
-    maxima = []
-    for _, panel in stored.panels(stored.panel_height(stored.shape[2])):
-        # The modulus of a finite complex number can overflow.
-        parts = (xp.real(panel), xp.imag(panel)) if work.is_complex else (panel,)
-        maxima += [xp.max(xp.abs(part), axis=(1, 2)) for part in parts]
-    largest: Host = work.read(xp.stack(maxima, axis=1))[0].max(axis=1)
-    return largest
 
 
 def _probe(operator: Operator) -> Array:

@@ -10,7 +10,7 @@ from ._workspace import Workspace
 def first_guess(
     source: Input, earlier: LowRank | None, work: Workspace, flip: bool
 ) -> Array | None:
-    """Return the earlier short-side vectors as a stack of rows, or None if they do not fit."""
+    """Return the earlier short-side vectors as a stack of rows on the holder, if they fit."""
     if earlier is None:
         return None
     given = (earlier.U.mT if flip else earlier.Vh, earlier._spare)
@@ -37,5 +37,5 @@ def _fits(source: Input, work: Workspace, rows: Array | None) -> bool:
 
 
 def _adopted(source: Input, work: Workspace, rows: Array) -> Array:
-    rows = work.xp.astype(moved(source.home.adopt(rows), source.home, source.backend), work.dtype)
+    rows = work.xp.astype(moved(source.home.adopt(rows), source.home, source.holder), work.dtype)
     return work.xp.reshape(rows, (source.shape[0], *rows.shape[-2:]))

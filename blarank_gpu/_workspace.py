@@ -1,13 +1,17 @@
 """A backend together with the precision and the random stream of one call."""
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from ._contract import Array, Backend, DType, Host, Sampler
 
 _LARGEST_KEPT_IDENTITY = 64
+_SHORT_SUM = 256
+_LONG_BATCH = 64
 
 
 class Workspace:
@@ -16,6 +20,7 @@ class Workspace:
     def __init__(self, backend: Backend, dtype: DType, seed: int) -> None:
         xp = backend.xp
         self.backend = backend
+        self.model = backend.model
         self.xp = xp
         self.dtype = dtype
         self.is_complex = dtype in (xp.complex64, xp.complex128)
@@ -23,11 +28,23 @@ class Workspace:
         self.real_dtype = xp.float32 if self.is_single else xp.float64
         self.host_dtype: DType = np.dtype(np.float32 if self.is_single else np.float64)
         self.itemsize = self.host_dtype.itemsize * (2 if self.is_complex else 1)
-        self.eps = float(np.finfo(self.host_dtype).eps)
-        self.tiny = float(np.finfo(self.host_dtype).smallest_normal) / self.eps
+        self.eps = 2.0**-23 if self.is_single else 2.0**-52
+        self.tiny = (2.0**-126 if self.is_single else 2.0**-1022) / self.eps
         """Below this, underflow costs precision."""
         self._seed = seed
         self._identities: dict[int, Array] = {}
+
+    @cached_property
+    def in_double(self) -> "Workspace":
+        dtype = self.xp.complex128 if self.is_complex else self.xp.float64
+        return Workspace(self.backend, dtype, self._seed)
+
+    def on(self, backend: Backend) -> "Workspace":
+        """The same precision and seed on another backend."""
+        if backend is self.backend:
+            return self
+        name = f"{'complex' if self.is_complex else 'float'}{8 * self.itemsize}"
+        return Workspace(backend, getattr(backend.xp, name), self._seed)
 
     @cached_property
     def _sample(self) -> Sampler:
@@ -49,6 +66,9 @@ class Workspace:
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.backend.device)
+
+    def cast(self, array: Array) -> Array:
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
 
     def eye(self, size: int) -> Array:
         """Return an identity matrix that is shared, and must not be written to."""
@@ -72,18 +92,39 @@ class Workspace:
         """Return ``rows @ othersᴴ``. Only ``rows``, the thinner one, is copied to conjugate."""
         return self.conj(self.backend.product(self.conj(rows), others.mT))
 
+    def column_inner(self, *stacks: Array) -> Array:
+        """Return XᴴY for tall stacks X and Y, or XᴴX for one.
+
+        A long sum runs as a batch of short ones. That keeps its digits, and gives every core work
+        where the result is too small to share out.
+        """
+        product: Callable[..., Array] = (
+            self.backend.gram if len(stacks) == 1 else self.backend.adjoint_product
+        )
+        xp, (size, length, width) = self.xp, stacks[0].shape
+        piece = max(_SHORT_SUM, 16 * max(width, stacks[-1].shape[2]))
+        if length < 4 * piece:
+            return product(*stacks)
+        whole = length - length % piece
+        sums = product(*(xp.reshape(x[:, :whole, :], (-1, piece, x.shape[2])) for x in stacks))
+        sums = xp.reshape(sums, (size, -1, *sums.shape[1:]))
+        total = self.cast(xp.sum(sums, axis=1, dtype=self.in_double.dtype))
+        return total + product(*(x[:, whole:, :] for x in stacks)) if whole < length else total
+
     def upload(self, values: Host) -> Array:
         """Send real numbers, or a mask as zeros and ones, to the device."""
         return self.backend.from_host(values.astype(self.host_dtype))
 
     def read(self, *arrays: Array) -> list[Host]:
         """Fetch real or boolean arrays of shape (B,) or (B, k) as float64, in one transfer."""
-        if len(arrays) == 1:
-            return [self.backend.to_host(arrays[0]).astype(np.float64)]
+        # NumPy is slow along short rows, so a long batch lies along memory.
+        order: Literal["C", "F"] = "F" if arrays[0].shape[0] > _LONG_BATCH else "C"
+        if len(arrays) == 1 or not self.model.reads_wait:
+            return [self.backend.to_host(x).astype(np.float64, order=order) for x in arrays]
         xp = self.xp
         tables = [array[:, None] if array.ndim == 1 else array for array in arrays]
         packed = xp.concat([xp.astype(t, self.real_dtype, copy=False) for t in tables], axis=1)
-        host = self.backend.to_host(packed).astype(np.float64)
+        host = self.backend.to_host(packed).astype(np.float64, order=order)
         fetched, start = [], 0
         for array, table in zip(arrays, tables, strict=True):
             stop = start + table.shape[1]

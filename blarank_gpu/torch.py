@@ -6,8 +6,9 @@ from typing import Any
 
 from ._arguments import check_method, check_tol, per_matrix
 from ._extras import needs_extra
+from ._inputs import take_in
 from ._result import LowRank
-from ._svt.shrinkage import Settings, factors_above, shrunk
+from ._svt.shrinkage import Settings, threshold
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
@@ -71,7 +72,7 @@ class SVT(torch.nn.Module):
         result: torch.Tensor = differentiable_svt(A, tau, settings)
         return result
 
-    def _remember(self, factors: LowRank) -> None:
+    def _remember(self, factors: LowRank | None) -> None:
         self._last = factors
 
     def extra_repr(self) -> str:
@@ -130,20 +131,18 @@ def prox_nuclear_(
     settings = Settings(method, tol, rng=rng)
     ranks: list[int | None] = [None] * len(tensors)
     with torch.no_grad():
-        decomposed = []
+        outcomes = []
         for members in _equal_shapes(tensors):
             matrices = [tensors[index].flatten(1) for index in members]
             stack = matrices[0][None] if len(members) == 1 else torch.stack(matrices)
             try:
-                decomposed.append((members, *factors_above(stack, levels[members], settings)))
+                outcome = threshold(take_in(stack, None, None, method), levels[members], settings)
             except ValueError:
                 _require_finite(tensors)
                 raise
-        for members, factors, group_levels in decomposed:
-            results = shrunk(factors, group_levels, like=factors.U)
-            for index, result, rank in zip(
-                members, results, factors.rank.cpu().tolist(), strict=True
-            ):
+            outcomes.append((members, outcome.like(stack), outcome.ranks.tolist()))
+        for group in outcomes:
+            for index, result, rank in zip(*group, strict=True):
                 tensors[index].copy_(result.reshape(tensors[index].shape))
                 ranks[index] = rank
     return ranks

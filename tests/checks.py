@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from matrices import exact_svt
 
 import blarank_gpu as bg
 
@@ -59,3 +60,9 @@ def assert_promise(A, result, threshold=None, *, uncentred=None):
     assert result.error_bound <= 1.01 * threshold + rounding
     assert np.all(threshold < S)
     assert np.sum(true > 1.001 * threshold) <= rank <= np.sum(true > 0.999 * threshold)
+
+
+def assert_thresholded(A, tau, found):
+    tol = 1e-10 if np.finfo(found.dtype).bits == 64 else 1e-5
+    error = np.linalg.norm(found - exact_svt(A, tau), 2, axis=(-2, -1))
+    assert np.all(error <= tol * np.linalg.norm(A.astype(np.complex128), 2, axis=(-2, -1)))

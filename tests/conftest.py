@@ -5,6 +5,8 @@ import torch
 from libraries import LIBRARIES, install_cupy_stand_in, open_library
 from threadpoolctl import threadpool_limits
 
+from blarank_gpu._inputs import Input
+
 pytest.register_assert_rewrite("checks")
 
 
@@ -12,6 +14,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--require-gpu", action="store_true", help="fail, not skip, the CUDA tests without a GPU"
     )
+    parser.addoption("--trials", type=int, default=1500, help="matrices for the property test")
 
 
 def pytest_configure(config):
@@ -36,3 +39,25 @@ def library(request):
     library = open_library(request.param, request.config.getoption("--require-gpu"))
     with library.context():
         yield library
+
+
+@pytest.fixture
+def set_limits(monkeypatch):
+    """Change fields of every device's model."""
+    from blarank_backends import _models
+
+    def change(**fields):
+        for model in (_models.NUMPY_CPU, _models.TORCH_CPU, _models.CUPY_CUDA, _models.TORCH_CUDA):
+            for name, value in fields.items():
+                assert name in vars(model)
+                monkeypatch.setitem(vars(model), name, value)
+
+    return change
+
+
+@pytest.fixture
+def chunk_sizes(monkeypatch):
+    """How many members each chunk had that went to the working device."""
+    sizes, part = [], Input.part
+    monkeypatch.setattr(Input, "part", lambda s, m: sizes.append(m.stop - m.start) or part(s, m))
+    return sizes

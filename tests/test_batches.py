@@ -6,7 +6,6 @@ from checks import assert_promise, decompose, member
 from matrices import CERTIFIED, DTYPES, SPECTRA, gaussian, with_spectrum
 
 import blarank_gpu as bg
-from blarank_gpu import _driver
 
 
 def mixed_batch(shape, dtype):
@@ -85,16 +84,12 @@ def test_finished_members_stop_costing_passes(library):
     assert passes[0] < passes[2] < passes[1]
 
 
-def test_large_batches_are_cut_into_chunks(library, monkeypatch):
+@pytest.mark.parametrize("method", ["deflation", "direct"])
+def test_large_batches_are_cut_into_chunks(library, method, set_limits, chunk_sizes):
     A, thresholds = mixed_batch((60, 40), np.float64)
-    sizes, solve = [], _driver._solve
-    monkeypatch.setattr(_driver, "_solve", lambda p, *a: sizes.append(p.size) or solve(p, *a))
-    monkeypatch.setattr(_driver, "_CHUNK_BYTES", 5 * A[0].nbytes)
-    # On a GPU the free memory sets the size.
-    monkeypatch.setattr(_driver, "_WORKING_COPIES", 2**60)
-    result = decompose(library, A, thresholds, method="deflation")
-    assert sum(sizes) == len(A)
-    assert max(sizes) <= 5
+    set_limits(most_members=5)
+    result = decompose(library, A, thresholds, method=method)
+    assert chunk_sizes == [4, 4, 4]
     for index, threshold in enumerate(thresholds):
         assert_promise(A[index], member(result, index), threshold)
 

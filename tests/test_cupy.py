@@ -14,7 +14,6 @@ from matrices import DTYPES, SPECTRA, with_spectrum
 from simulated import cupy_array, cupy_library
 
 import blarank_gpu as bg
-from blarank_gpu import _driver
 from blarank_gpu._registry import backend_of
 
 A = with_spectrum((90, 60), SPECTRA["rank-deficient"](60))
@@ -42,13 +41,10 @@ def test_a_failed_cholesky_is_flagged_for_its_member_alone(library):
 
 
 @pytest.mark.on("cupy-simulated")
-def test_chunks_follow_the_free_memory(library, monkeypatch):
-    sizes, solve = [], _driver._solve
-    monkeypatch.setattr(_driver, "_solve", lambda p, *a: sizes.append(p.size) or solve(p, *a))
-    monkeypatch.setattr(_driver, "_CHUNK_BYTES", 0)
+def test_chunks_follow_the_free_memory(library, monkeypatch, chunk_sizes):
     monkeypatch.setitem(cupy_library.settings, "free_bytes", 50 * A.nbytes)
     assert decompose(library, np.stack([A] * 8), 1.0).rank.tolist() == [8] * 8
-    assert sizes == [3, 3, 2]
+    assert chunk_sizes == [2, 3, 3]
 
 
 @pytest.mark.on("cupy-simulated")
@@ -61,8 +57,7 @@ def test_a_silently_failed_eigensolver_is_an_error(library, monkeypatch):
 
 @pytest.mark.on("cupy-simulated")
 @pytest.mark.skipif(not HAS_REAL_CUPY and "CI" not in os.environ, reason="CuPy is not installed")
-def test_our_calls_fit_the_real_cupy(library, monkeypatch):
-    monkeypatch.setattr(_driver, "_CHUNK_BYTES", 0)
+def test_our_calls_fit_the_real_cupy(library):
     cupy_array.calls.clear()
     bg.devices()
     for dtype in DTYPES:
@@ -73,6 +68,9 @@ def test_our_calls_fit_the_real_cupy(library, monkeypatch):
                     matrix, energy=0.9, center=True, method=method, rng=library.generator(0)
                 )
                 bg.svd(matrix, rank=12, method=method, warm_start=start)
+        for tau in (1e-9, library.array(np.ones(3))):
+            bg.svt(stack[:, :, :20], tau)
+        bg.matrix_rank(stack, rtol=1e-5)
 
     members = [name for name in vars(cupy_array.ndarray) if name not in vars(type("Plain", (), {}))]
     members += [f"sparse:{name}" for name in vars(cupy_library.csr_matrix) if name[0] != "_"]

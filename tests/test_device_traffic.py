@@ -85,16 +85,13 @@ def test_cupy_does_not_copy_the_matrix_for_a_product(library, shape, order):
     assert library.ledger.largest_hidden_copy < A.size / 4
 
 
-@pytest.mark.parametrize("rule", [{"threshold": 1.0}, {"rtol": 1e-3}, {"rank": 300}])
-def test_a_high_rank_costs_no_eigendecomposition(library, rule):
+@pytest.mark.parametrize("method", ["auto", "direct"])
+@pytest.mark.parametrize(
+    ("rule", "factorisation"),
+    [({"threshold": 1.0}, "eigh"), ({"rtol": 1e-9}, "svd"), ({"rank": 300}, "svd")],
+)
+def test_a_high_rank_costs_one_factorisation(library, method, rule, factorisation):
     A = library.array(with_spectrum((300, 300), SPECTRA["full rank"](300)))
     library.ledger.clear()
-    assert bg.svd(A, method="direct", rng=0, **rule).rank == 300
-    assert library.ledger.factorisations == ["svd"]
-
-
-def test_a_low_rank_is_not_taken_for_a_high_one(library):
-    A = library.array(with_spectrum((300, 300), SPECTRA["gapped"](300)))
-    library.ledger.clear()
-    assert bg.svd(A, 1.0, method="direct", rng=0).rank == 37
-    assert library.ledger.factorisations[0] == "eigh"
+    assert bg.svd(A, method=method, rng=0, **rule).rank == 300
+    assert library.ledger.factorisations == [factorisation]

@@ -3,16 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from checks import assert_thresholded
 from matrices import CERTIFIED, DTYPES, SPECTRA, exact_svt, with_spectrum
 from scipy.sparse.linalg import aslinearoperator
 
 import blarank_gpu as bg
-
-
-def assert_thresholded(A, tau, found):
-    tol = 1e-10 if np.finfo(found.dtype).bits == 64 else 1e-5
-    error = np.linalg.norm(found - exact_svt(A, tau), 2, axis=(-2, -1))
-    assert np.all(error <= tol * np.linalg.norm(A.astype(np.complex128), 2, axis=(-2, -1)))
 
 
 @pytest.mark.parametrize("method", CERTIFIED)

@@ -33,10 +33,10 @@ def assert_near(found, expected, tol):
     assert np.linalg.norm(found - expected) <= tol * np.linalg.norm(expected)
 
 
-@pytest.fixture(params=["conjugate gradients", "eigenvectors"])
+@pytest.fixture(params=["conjugate gradients", "closed form"])
 def solver(request, monkeypatch):
-    """Force each way of accounting for the discarded values."""
-    if request.param == "eigenvectors":
+    """Force each way of accounting for the values that deflation discarded."""
+    if request.param == "closed form":
         monkeypatch.setattr(shrinkage_gradient, "_TYPICAL_STEPS", np.inf)
     else:
         monkeypatch.setattr(shrinkage_gradient, "costs", ModuleWithCostlyGram())
@@ -45,7 +45,7 @@ def solver(request, monkeypatch):
 class ModuleWithCostlyGram:
     lanczos_step = staticmethod(costs.lanczos_step)
 
-    def gram_round(self, operator):
+    def gram(self, operator):
         return 1000 * costs.lanczos_step(operator, 100, 0)
 
 
@@ -162,11 +162,14 @@ def test_without_a_graph(mode):
     assert not found.requires_grad
 
 
-def test_only_the_input_and_thin_factors_are_saved():
+@pytest.mark.parametrize(
+    ("method", "shapes"), [("deflation", [(80, 2), (2,), (2, 60)]), ("direct", [(60, 60), (63,)])]
+)
+def test_only_the_input_and_small_factors_are_saved(method, shapes):
     A, saved = leaf(with_spectrum((80, 60), TAIL)), []
     with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
-        bg.svt(A, 1.0, method="direct")
-    assert [tuple(t.shape) for t in saved] == [(80, 60), (), (80, 2), (2,), (2, 60)]
+        bg.svt(A, 1.0, method=method)
+    assert [tuple(t.shape) for t in saved] == [(80, 60), (), *shapes]
     assert saved[0].data_ptr() == A.data_ptr()
     assert all(t.untyped_storage().nbytes() == t.nbytes for t in saved)
 

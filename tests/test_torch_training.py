@@ -12,7 +12,6 @@ from matrices import SPECTRA, exact_svt, with_spectrum
 from torch.utils.checkpoint import checkpoint
 
 import blarank_gpu as bg
-from blarank_gpu import _driver
 from blarank_gpu._algorithms import lanczos
 from blarank_gpu.torch import SVT, prox_nuclear_
 
@@ -133,9 +132,7 @@ def test_a_long_run_follows_the_dense_svd_and_keeps_no_tensors():
 
 
 @pytest.mark.on("torch")
-def test_prox_batches_equal_shapes(library, monkeypatch):
-    sizes, solve = [], _driver._solve
-    monkeypatch.setattr(_driver, "_solve", lambda p, *a: sizes.append(p.size) or solve(p, *a))
+def test_prox_batches_equal_shapes(library, chunk_sizes):
     matrices = [
         with_spectrum((16, 36), SPECTRA[name](16)) for name in ("gapped", "full rank", "all below")
     ]
@@ -143,7 +140,7 @@ def test_prox_batches_equal_shapes(library, monkeypatch):
     parameters = [library.array(host).requires_grad_() for host in hosts]
     taus = [1.0, 1.0, 1.5, 4.0, 1.0]
     assert prox_nuclear_(iter(parameters), taus) == [2, None, 16, 1, 0]
-    assert sizes == [3, 1]
+    assert chunk_sizes == [3, 1]
     for parameter, host, tau in zip(parameters, hosts, taus, strict=True):
         expected = host if host.ndim == 1 else exact_svt(host.reshape(len(host), -1), tau)
         np.testing.assert_allclose(library.host(parameter), expected.reshape(host.shape), atol=1e-9)

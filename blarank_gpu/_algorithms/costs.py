@@ -1,56 +1,90 @@
 """Estimated times per member of a batch, in flops at the rate of a large dense product.
 
-They choose routes and schedule checks, so an error here costs time and never accuracy. The
-constants come from timing OpenBLAS and MKL on a CPU.
+They choose routes and schedule checks, so an error here costs time and never accuracy. What
+differs between devices comes from the backend's `DeviceModel`.
 """
-
-import math
 
 from .._operators import Operator
 
-# Python's share of one block step, which a batch pays once.
-_STEP_OVERHEAD = 3e7
+# An SVD with vectors takes this many times as long as an eigenproblem of its order, and its values
+# alone this share of that.
+_SVD_IN_EIGHS, _VALUES_SHARE = 2.4, 0.4
+# The passes of Cholesky-QR, of two products each, that stand in for a Householder QR that loops.
+_CHOLESKY_PASSES = 4
 
 
-def eigh(order: int) -> float:
-    return 4.0 * order**3 + 5000.0 * order**2
+def overhead(operator: Operator) -> float:
+    """Each member's share of the fixed cost of one step."""
+    return operator.work.model.step_overhead * _speed(operator) / operator.shape[0]
 
 
-def small_svd(order: int) -> float:
-    return 2.4 * eigh(order)
+def _speed(operator: Operator) -> float:
+    """A fixed cost takes as long whatever the dtype, while the unit follows the arithmetic."""
+    work = operator.work
+    return (work.model.double_slowdown if work.is_single else 1) / (3 if work.is_complex else 1)
+
+
+def _factorisation(operator: Operator, order: int, loops: bool) -> float:
+    model, speed = operator.work.model, _speed(operator)
+    lone, batched = (
+        a * speed + b * order**2 + c * order**3 for a, b, c in (model.lone_eigh, model.batched_eigh)
+    )
+    # A batch too small to fill the device is no faster than one member.
+    return lone if loops else min(lone, max(batched, lone / operator.shape[0]))
+
+
+def eigh(operator: Operator, order: int) -> float:
+    return _factorisation(operator, order, operator.work.model.eigh_loops(operator.shape[0], order))
+
+
+def small_svd(operator: Operator, order: int) -> float:
+    loops = operator.work.model.svd_loops(operator.shape[0], order)
+    return _SVD_IN_EIGHS * _factorisation(operator, order, loops)
 
 
 def check(operator: Operator, basis: int) -> float:
-    return eigh(basis) + _STEP_OVERHEAD / operator.shape[0]
+    return eigh(operator, basis) + overhead(operator)
 
 
 def lanczos_step(operator: Operator, width: int, basis: int) -> float:
-    size, _, n = operator.shape
-    orthogonalising = n * (width + 14.0) * (4 * basis + 24 * width) + eigh(width) / 2
-    return 2 * operator.product_cost(width) + orthogonalising + _STEP_OVERHEAD / size
+    orthogonalising = operator.shape[2] * (width + 14.0) * (4 * basis + 24 * width)
+    factoring = 2500 * width**2 + operator.work.model.member_overhead
+    return 2 * operator.product_cost(width) + orthogonalising + factoring + overhead(operator)
 
 
-def lanczos(operator: Operator, width: int, basis: int, final_basis: int) -> float:
+def lanczos(operator: Operator, width: int, rank: int, basis: int, final_basis: int) -> float:
     """Growing a basis to its final size, with the last checks and a short certificate."""
     steps = max(final_basis - basis, width) / width + 2
     step = lanczos_step(operator, width, (basis + final_basis) // 2)
-    return steps * step + 2 * check(operator, final_basis)
+    checked = final_basis
+    if fits_batched_eigh(operator, width, rank):
+        checked = int(min(final_basis, operator.work.model.largest_batched_eigh))
+    return steps * step + 2 * check(operator, checked)
 
 
-def locking(operator: Operator, rank: int) -> float:
-    size, m, n = operator.shape
-    factoring = rank**2 * (2.5 * m + 4.0 * n) + 0.5 * eigh(rank) + small_svd(rank)
-    return operator.product_cost(rank) + factoring + 2 * _STEP_OVERHEAD / size
+def fits_batched_eigh(operator: Operator, width: int, rank: int) -> bool:
+    """Tell whether restarts can keep a batch's search within the order at which `eigh` loops."""
+    return operator.shape[0] > 1 and rank + 1.5 * width <= operator.work.model.largest_batched_eigh
 
 
-def gram_round(operator: Operator) -> float:
-    size, _, n = operator.shape
-    return operator.gram_cost() + eigh(n) + _STEP_OVERHEAD / size
-
-
-def full_svd(operator: Operator) -> float:
+def left_vectors(operator: Operator, rank: int) -> float:
+    """Forming U from V, and making it orthonormal."""
     _, m, n = operator.shape
-    if not operator.is_stored:
-        return math.inf
+    factoring = rank**2 * (2.5 * m + 4.0 * n + 2500) + 3 * operator.work.model.member_overhead
+    return operator.product_cost(rank) + factoring + 1.5 * overhead(operator)
+
+
+def gram(operator: Operator, forming: float = 1, solving: float = 1) -> float:
+    """Forming and decomposing the Gram matrix, each slowed down by the given factor."""
+    eigenproblem = eigh(operator, operator.shape[2])
+    return forming * operator.gram_cost() + solving * eigenproblem + overhead(operator) / 2
+
+
+def full_svd(operator: Operator, with_vectors: bool = True) -> float:
+    model, (size, m, n) = operator.work.model, operator.shape
+    if model.svd_loops(size, m) and not model.svd_loops(size, n):
+        passes = _CHOLESKY_PASSES * (2 * operator.product_cost(n) + overhead(operator) / 2)
+        return passes + small_svd(operator, n)
     # Householder QR runs far below the rate of a product, the more so the thinner the matrix.
-    return small_svd(n) + (m - n / 2) * n * (12.0 * n + 1500)
+    total = small_svd(operator, n) + (m - n / 2) * n * (12.0 * n + model.qr_column_cost)
+    return total if with_vectors else _VALUES_SHARE * total

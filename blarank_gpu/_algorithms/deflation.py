@@ -7,8 +7,8 @@ import numpy as np
 
 from .._batching import Collector, take
 from .._contract import Array, Host
+from .._operators import Operator
 from .._workspace import Workspace
-from . import costs
 from .certificate import Claim, Ruling, certify
 from .direct import direct
 from .locking import Assessment, Locked, lock
@@ -16,31 +16,23 @@ from .problem import Problem, Solution, spare_rows
 from .search import Findings, search
 
 FAILURE_PROBABILITY = 1e-10
-# If the direct route costs fewer block steps, a low rank gains less than a high one would lose.
-_WORTH_TRYING = 8
 # On a dense matrix, a wider block hardly shortens the certificate.
 _PROBE_WIDTH = 12
 
 
-def auto(problem: Problem, guess: Array | None = None) -> Solution:
-    """Deflate for as long as that promises to be cheaper than the direct route."""
-    operator = problem.operator
-    if not operator.gram_fits:
-        return deflation(problem, guess)
-    budget = min(costs.gram_round(operator), costs.full_svd(operator))
-    width = _first_width(problem)
-    if budget < _WORTH_TRYING * costs.lanczos_step(operator, width, 2 * width):
-        return direct(problem)
-    return deflation(problem, guess, budget)
+def deflation(
+    problem: Problem, guess: Array | None = None, budget: float = math.inf
+) -> Solution | None:
+    """Decompose a tall operator. The rows of ``guess``, if any, join the first block.
 
-
-def deflation(problem: Problem, guess: Array | None = None, budget: float = math.inf) -> Solution:
-    """Decompose a tall operator. The rows of ``guess``, if any, join the first block."""
-    work, n = problem.work, problem.operator.shape[2]
+    Members that exhaust the space or the ``budget`` finish on the direct route. If all of them
+    would, that is left to the caller, and the result is None.
+    """
+    work, (size, _, n) = problem.work, problem.operator.shape
     collector: Collector[Solution] = Collector(work, problem.size)
     locked = Locked.nothing(problem)
     stalled = np.zeros(problem.size, dtype=bool)
-    width = _first_width(problem)
+    width = first_width(problem.operator, problem.block_size)
     if guess is not None and 5 * guess.shape[1] <= n:
         # One random row sees A even if the guess cannot.
         start, is_warm = _fill(work, guess, max(width, guess.shape[1] + 1)), True
@@ -51,10 +43,11 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
             break
         findings, spent = search(problem, locked, start, budget, is_warm)
         budget = max(budget - spent, 0)
+        if findings.abandoned.all():
+            break
         if findings.abandoned.any():
-            rest = _hand_over(problem, findings, collector)
-            if rest.size == 0:
-                return collector.close()
+            handed_over = problem.select(work, np.flatnonzero(findings.abandoned))
+            rest = collector.retire_selected(findings.abandoned, direct(handed_over))
             problem, locked = problem.select(work, rest), locked.select(work, rest)
             findings, stalled = findings.select(work, rest), stalled[rest]
 
@@ -82,15 +75,17 @@ def deflation(problem: Problem, guess: Array | None = None, budget: float = math
         if (refuted & (findings.verdict.lockable[rest] >= width)).any():
             width = max(width, min(2 * width, (n - locked.triplets.right.shape[1]) // 6))
         start, is_warm = _fill(work, take(work, ruling.witness, rest), width), False
-    return collector.close(direct(problem, int(locked.triplets.count.max())))
+    return None if problem.size == size else collector.close(direct(problem))
 
 
-def _first_width(problem: Problem) -> int:
-    if problem.block_size is not None:
-        return problem.block_size
+def first_width(operator: Operator, block_size: int | None) -> int:
+    if block_size is not None:
+        return block_size
+    model, (size, _, n) = operator.work.model, operator.shape
+    # A batch's basis should hold four blocks before its eigenproblems start to loop.
+    widest = model.largest_batched_eigh / 4 if size > 1 else math.inf
     # A narrow matrix gets a narrow block: the checks, not the products, are its main cost.
-    n = problem.operator.shape[2]
-    return min(problem.operator.block_width, max(n // 16, min(4, n // 4), 1))
+    return int(min(operator.block_width, widest, max(n // 16, min(4, n // 4), 1)))
 
 
 def _fill(work: Workspace, rows: Array, width: int) -> Array:
@@ -99,14 +94,6 @@ def _fill(work: Workspace, rows: Array, width: int) -> Array:
     if given > width:
         return work.gaussian(size, width, given) @ rows
     return work.xp.concat([rows, work.gaussian(size, width - given, length)], axis=1)
-
-
-def _hand_over(problem: Problem, findings: Findings, collector: Collector[Solution]) -> Host:
-    """Finish the abandoned members on the direct route; return the positions of the others."""
-    members = np.flatnonzero(findings.abandoned)
-    expected_rank = min(int(findings.expected_rank[members].max()), problem.operator.shape[2])
-    solution = direct(problem.select(problem.work, members), expected_rank)
-    return collector.retire_selected(findings.abandoned, solution)
 
 
 def _examine(problem: Problem, claim: Claim, verdict: Assessment, chance: float) -> Ruling:

@@ -1,91 +1,145 @@
-"""The direct route: every eigenvalue of the Gram matrix, or a full SVD where that is cheaper."""
+"""The direct route: find the whole spectrum and cut it, so that the bound needs no certificate."""
 
-from bisect import bisect
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._batching import Collector
+from .._batching import concatenate
 from .._contract import Array, Host
-from . import costs
-from .locking import Locked, assess, descending_eigenpairs, lock
-from .problem import Problem, Solution, Triplets, spare_rows
-from .rules import Cut, value_at
+from . import costs, spectrum
+from .demand import Demand
+from .problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows
+from .projection import Projection
+from .rounds import gram_rounds
+from .rules import Cut, leading, value_at
+from .spectrum import Spectrum
 
-_SMALL_RANK = 8
-
-
-def direct(problem: Problem, expected_rank: int = 0) -> Solution:
-    """Decompose a tall operator. The whole spectrum is seen, so the bound needs no certificate."""
-    work = problem.work
-    n = problem.operator.shape[2]
-    expected_rank = max(expected_rank, problem.rule.known_rank, min(n, _SMALL_RANK))
-    # The rounds stop once they would cost more than the full SVD they try to avoid.
-    budget = costs.full_svd(problem.operator)
-    round_cost = costs.gram_round(problem.operator)
-    if round_cost + costs.locking(problem.operator, expected_rank) >= budget:
-        return _full_svd(problem)
-    collector: Collector[Solution] = Collector(work, problem.size)
-    locked = Locked.nothing(problem)
-    while round_cost + costs.locking(problem.operator, expected_rank) < budget:
-        gram = problem.operator.gram(locked.triplets.right)
-        if not locked.edge.any() and _has_high_rank(problem, gram, budget - costs.eigh(n)):
-            break
-        squares, vectors = descending_eigenpairs(work, gram)
-        verdict = assess(problem, locked, work.read(squares)[0])
-        visible = np.count_nonzero(verdict.squares > verdict.uncertainty[:, None], axis=1)
-        expected_rank = int((locked.triplets.count + np.minimum(verdict.wanted, visible)).max())
-        locking_cost = costs.locking(problem.operator, expected_rank)
-        if locking_cost + round_cost * (not verdict.resolved.all()) > budget:
-            break
-        budget -= round_cost + locking_cost
-
-        seen = locked.triplets.count + verdict.lockable
-        locked, cut = lock(problem, locked, vectors, verdict)
-        problem.report("direct", cut.count)
-        # The refined values may have moved a borderline triplet back into the remainder.
-        left_out = np.where(cut.count < seen, cut.edge**2, 0)
-        bound = np.sqrt(np.maximum(verdict.next_square, left_out) + verdict.uncertainty)
-        spare = spare_rows(vectors, int(verdict.lockable.max()))
-        solution = _solution(locked.triplets, cut, bound, problem.floor(locked.norm), spare)
-        rest = collector.retire(verdict.resolved, solution)
-        if rest.size == 0:
-            return collector.close()
-        problem, locked = problem.select(work, rest), locked.select(work, rest)
-    return collector.close(_full_svd(problem))
+# An uncertainty of this share of θ² moves a value near θ by half of what the rank allows.
+_RANK_SHARE = 0.0009
+# The squares on the two sides of a cut are mostly this far apart, relatively.
+_USUAL_GAP = 0.01
+# An error of this many eps·‖A‖₂ in a value is rounding.
+_ROUNDING = 4
+# Leaving this share of θ in the kept block adds 0.005% to the bound.
+_LEFT_OVER_SHARE = 0.01
+# LAPACK's own vectors miss orthonormality by up to this many eps.
+_HARMLESS = 16
 
 
-def _has_high_rank(problem: Problem, gram: Array, budget: float) -> bool:
-    """Look for a cheap proof that the first member has more triplets than ``budget`` can lock.
-
-    By interlacing, a k×k corner of the Gram matrix that exceeds θ²I shows k values above θ.
-    """
-    work, rule = problem.work, problem.rule
-    ranks = range(1, min(gram.shape[1], rule.cap) + 1)
-    k = 1 + bisect(ranks, budget, key=partial(costs.locking, problem.operator))
-    if not rule.is_threshold or k not in ranks:
-        return False
-    # The trace stands in for ‖A‖₂², which it exceeds.
-    trace = work.xp.sum(work.real(work.xp.linalg.diagonal(gram[:1, ...])))
-    level = float(rule.threshold[0]) ** 2 + float(rule.rtol[0]) ** 2 * trace
-    _, is_definite = work.backend.cholesky(gram[:1, :k, :k] - level * work.eye(k))
-    return bool(work.read(is_definite)[0][0])
+def direct(problem: Problem) -> Solution:
+    """Decompose a tall operator."""
+    if not problem.operator.is_stored:
+        return gram_rounds(problem)
+    work, runs = problem.work, spectrum.runs(problem.operator)
+    parts = (problem.select(work, np.arange(run.start, run.stop)) for run in runs)
+    solution = concatenate(work, list(map(_solve, parts if len(runs) > 1 else [problem])))
+    problem.report("direct", solution.cut.count)
+    return solution
 
 
-def _full_svd(problem: Problem) -> Solution:
-    work, operator = problem.work, problem.operator
-    ((_, entries),) = operator.panels(operator.shape[1])
-    columns, values, right = work.backend.svd(entries)
-    (host_values,) = work.read(values)
-    norm = host_values[:, 0]
-    cut = problem.cut(host_values, norm)
-    problem.report("direct", cut.count)
-    left = work.adjoint(columns[:, :, : int(cut.count.max())])
-    triplets = Triplets(left, host_values, right, cut.count).first(work, cut.count)
-    bound, spare = value_at(host_values, cut.count), spare_rows(right, int(cut.count.max()))
-    return _solution(triplets, cut, bound, problem.floor(norm), spare)
+def direct_cost(problem: Problem) -> float:
+    """The time of `direct`, less the forming of U, which deflation shares."""
+    if not problem.operator.is_stored:
+        return costs.gram(problem.operator)
+    return spectrum.cost(problem.operator, CutDemand.of(problem))
 
 
-def _solution(triplets: Triplets, cut: Cut, bound: Host, floor: Host, spare: Array) -> Solution:
-    never = np.zeros(len(bound), dtype=bool)
-    return Solution(triplets, cut, bound, floor, never, ~never, spare)
+@dataclass(frozen=True)
+class CutDemand(Demand):
+    """What the promise asks of a spectrum: the right rank, and values within `tol`."""
+
+    problem: Problem
+
+    @classmethod
+    def of(cls, problem: Problem) -> "CutDemand":
+        rule, n, norm = problem.rule, problem.operator.shape[2], problem.frobenius
+        # The energy that is let go lies mostly in the first quarter or so of the values left out.
+        by_energy = np.sqrt(np.maximum(norm**2 - rule.energy, 0) / max(n / 4, 1))
+        return cls(
+            frobenius=norm,
+            level=np.maximum(np.maximum(rule.threshold, by_energy), problem.floor(0 * norm)),
+            rtol=np.maximum(rule.rtol, problem.floor_share),
+            most_kept=min(rule.rank, rule.cap),
+            is_guess=bool(by_energy.any()),
+            needs_right=problem.needs_vectors,
+            needs_left=problem.needs_vectors,
+            problem=problem,
+        )
+
+    def allowance(self, depth: Host, is_hopeful: bool) -> Host:
+        problem = self.problem
+        share = min(2 * problem.tol, _RANK_SHARE)
+        if is_hopeful:
+            share = max(share, (share * _USUAL_GAP) ** 0.5)
+        share = min(share, problem.remainder_tol**0.5)
+        allowed: Host = np.maximum(share * depth**2, 2 * _ROUNDING * problem.work.eps * depth)
+        return allowed
+
+    def is_met(self, values: Host, uncertainty: Host) -> Host:
+        problem, norm = self.problem, values[:, 0]
+        cut, rounding = problem.cut(values, norm), _ROUNDING * problem.rounding(norm)
+        last, left_out = value_at(values, np.maximum(cut.count - 1, 0)), value_at(values, cut.count)
+        # The rank is right if θ is resolved, or was given and has no value near enough to cross.
+        is_resolved = uncertainty <= np.maximum(_RANK_SHARE * cut.edge, 2 * rounding) * cut.edge
+        is_clear = (left_out**2 + uncertainty <= cut.level**2) & (cut.edge == cut.level)
+        is_clear &= (last**2 - uncertainty >= cut.level**2) | (cut.count == 0)
+        # The kept vectors' errors leave uncertainty/σ in the remainder. The values come from A on
+        # their span, and so are off to second order if there is a gap.
+        most_left_over = np.maximum(problem.remainder_tol**0.5 * cut.edge, 2 * rounding)
+        error = np.fmin(uncertainty, uncertainty**2 / (last**2 - left_out**2))
+        is_accurate = error <= 2 * np.maximum(problem.tol * last, rounding) * last
+        is_accurate &= uncertainty <= most_left_over * last
+        met: Host = (is_resolved | is_clear) & is_accurate
+        return met
+
+
+def _solve(problem: Problem) -> Solution:
+    work, found = problem.work, spectrum.spectrum(problem.operator, CutDemand.of(problem))
+    norm = found.values[:, 0]
+    cut = problem.cut(found.values, norm)
+    rank, none = int(cut.count.max()), Triplets.none(problem.operator)
+    bound = np.sqrt(value_at(found.values, cut.count) ** 2 + found.uncertainty)
+    if not problem.needs_vectors or found.right is None:
+        triplets = replace(none, values=leading(found.values, cut.count), count=cut.count)
+        return Solution.seen_whole(triplets, cut, bound, problem.floor(norm), none.right)
+
+    rows = work.adjoint(found.right[:, :, : min(rank + SPARE_ROWS, found.right.shape[2])])
+    if rank == 0:
+        triplets = none
+    elif found.left is not None:
+        left = work.adjoint(found.left[:, :, :rank])
+        triplets = Triplets(left, found.values, rows, cut.count).first(work, cut.count)
+    else:
+        triplets, left_over = _triplets_from_gram(problem, found, rows, cut)
+        # A refined value may have fallen back to θ, and joins the remainder.
+        above = (triplets.values > cut.level[:, None] * (1 + 8 * work.eps)).sum(axis=1)
+        bound = np.hypot(np.maximum(bound, value_at(triplets.values, above)), left_over)
+        if (above < cut.count).any():
+            triplets, cut = triplets.first(work, above), replace(cut, count=above)
+    # A copy, as a view would keep all the vectors alive.
+    spare = work.xp.astype(spare_rows(rows, rank), work.dtype, copy=True)
+    return Solution.seen_whole(triplets, cut, bound, problem.floor(norm), spare)
+
+
+def _triplets_from_gram(
+    problem: Problem, found: Spectrum, rows: Array, cut: Cut
+) -> tuple[Triplets, Host]:
+    """Return the kept triplets, and the norm of what they leave of A on their subspace."""
+    work, norm = problem.work, found.values[:, 0]
+    basis, values = work.leading_rows(rows, cut.count), leading(found.values, cut.count)
+    if found.loss > _HARMLESS * work.eps:
+        # A Newton–Schulz step squares the loss, and leaves zero rows zero.
+        basis = basis + (basis - work.inner(basis, basis) @ basis) / 2
+
+    # U = A V/s loses orthogonality by the uncertainty over s², and by A V's rounding over s.
+    least = np.where(cut.count > 0, value_at(values, np.maximum(cut.count - 1, 0)), np.inf)
+    loss = found.uncertainty / least**2 + problem.rounding(norm) / least
+    if (loss <= 2 * _HARMLESS * work.eps).all():
+        inverses = work.upload(np.where(values > 0, 1 / values, 0))[:, :, None]
+        left = problem.operator.image(basis * inverses)
+        return Triplets(left, values, basis, cut.count), np.zeros(problem.size)
+
+    projection = Projection.of(problem.operator, basis, cut.count)
+    rounding = _ROUNDING * problem.rounding(norm)
+    unrotated = projection.unrotated(rounding, np.maximum(_LEFT_OVER_SHARE * cut.edge, rounding))
+    return unrotated or (projection.rotated()[0].first(work, cut.count), np.zeros(problem.size))

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._batching import take
+from .._batching import PerMember, take
 from .._contract import Array, Host
+from .._factorisations import Eigenpairs, mended
 from .._operators import Operator
 from .._orthogonalise import mend, orthonormalise, project_out
-from .locking import descending_eigenpairs
 
 _FIRST_CAPACITY_IN_BLOCKS = 8
 
 
 @dataclass(frozen=True)
-class RitzPairs:
+class RitzPairs(PerMember):
     squares: Host
     """Eigenvalue estimates, descending."""
     residuals: Host
@@ -77,16 +77,25 @@ class BlockLanczos:
 
     def ritz_pairs(self) -> RitzPairs:
         work, size = self._work, self.dimension
-        squares, mix = descending_eigenpairs(work, self._projected[:, :size, :size])
+        projected = self._projected[:, :size, :size]
+        pairs = Eigenpairs.of(work, projected)
         # A residual is a mix of the leftover's rows. Their coordinates in the queued block give its
         # length without forming it, up to what that block fails to span.
         coordinates = work.inner(self._leftover, self._queued)
         unspanned = self._leftover - coordinates @ self._queued
-        first, last = mix[:, :, : self.width], mix[:, :, size - self.width :]
-        lengths = map(work.backend.squared_norms, (first, last, last @ coordinates))
-        squares, losses, defect, weights, ends, spanned = work.read(
-            squares, self._losses, work.backend.squared_frobenius(unspanned), *lengths
+
+        def lengths(mix: Array) -> list[Array]:
+            first, last = mix[:, :, : self.width], mix[:, :, size - self.width :]
+            return [work.backend.squared_norms(x) for x in (first, last, last @ coordinates)]
+
+        mix = work.adjoint(pairs.vectors)
+        losses, defect, weights, ends, spanned, *evidence = work.read(
+            self._losses, work.backend.squared_frobenius(unspanned), *lengths(mix), *pairs.evidence
         )
+        squares, better_mix = mended(work, projected, evidence)
+        if better_mix is not None:
+            mix = better_mix
+            weights, ends, spanned = work.read(*lengths(mix))
         self._loss = float(losses.max())
         residuals = np.sqrt(spanned + ends * defect[:, None])
         return RitzPairs(squares, residuals, weights / self.width, mix)

@@ -10,15 +10,10 @@ import numpy as np
 
 from .._batching import PerMember
 from .._contract import Array, Host
-from .._orthogonalise import (
-    cholesky_factors,
-    householder,
-    is_near_identity,
-    tidy,
-    unit_diagonal,
-)
+from .._orthogonalise import orthonormal_basis, tidy
 from .._workspace import Workspace
 from .problem import Problem, Triplets
+from .projection import Projection
 from .rules import Cut, value_at
 
 _MOST_SETBACKS = 40
@@ -153,33 +148,13 @@ def _append_rows(work: Workspace, rows: Array, count: Host, extra: Array, added:
 
 
 def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
-    """Return the SVD of A VᴴV for V, the nearly orthonormal ``basis`` made exactly so.
-
-    It comes from A itself, not its square, so each value is at most the true one.
-    """
+    """Return the SVD of A VᴴV for V, the nearly orthonormal ``basis`` made exactly so."""
     work = problem.work
-    basis, was_sound = tidy(work, basis)
-    image = problem.operator.image(basis)
-    # The rows of the image are nearly orthogonal, so one Cholesky-QR pass factors it.
-    gram, norms = unit_diagonal(work, work.inner(image, image))
-    lower, inverse, usable = cholesky_factors(work, gram)
-    lengths = work.xp.sqrt(work.backend.squared_norms(image))
-    rotation, values, mix = work.backend.svd(lengths[:, :, None] * lower)
-    is_sound = was_sound & usable & is_near_identity(work, gram)
-    host_values, sound_basis, sound = work.read(values, was_sound, is_sound)
-    if not sound_basis.all():
-        basis = work.leading_rows(householder(work, basis), count)
-        image = problem.operator.image(basis)
-    if sound.all():
-        left = (mix @ (inverse / norms[:, None, :])) @ image
-    else:
-        rotation, values, left = work.backend.svd(image)
-        (host_values,) = work.read(values)
-    return Triplets(left, host_values, work.adjoint(rotation) @ basis, count)
-
-
-def descending_eigenpairs(work: Workspace, hermitian: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues, largest first, and the left eigenvectors as rows."""
-    # Decomposing the negative saves reversing the vectors.
-    values, vectors = work.backend.eigh(-hermitian)
-    return -values, work.adjoint(vectors)
+    basis, is_orthonormal = tidy(work, basis)
+    triplets, was_orthonormal = Projection.of(problem.operator, basis, count).rotated(
+        is_orthonormal
+    )
+    if was_orthonormal[0].all():
+        return triplets
+    basis = work.leading_rows(orthonormal_basis(work, basis), count)
+    return Projection.of(problem.operator, basis, count).rotated()[0]

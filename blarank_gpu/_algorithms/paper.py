@@ -6,10 +6,11 @@ import numpy as np
 
 from .._batching import Collector, take
 from .._contract import Array, Host
-from .._orthogonalise import householder as orth
+from .._factorisations import thin_svd
+from .._orthogonalise import orthonormal_basis as orth
 from .._orthogonalise import project_out
-from .deflation import auto
 from .problem import Problem, Solution, Triplets
+from .routing import auto
 from .rules import Cut
 
 _DEFAULT_BLOCK_SIZE = 10
@@ -39,7 +40,7 @@ def blarank(
             block = project_out(work, block, basis)
 
         # Step 10. The SVD of Q̂ᴴA has the eigenvectors of Q̂ᴴAAᴴQ̂, without squaring its values.
-        rotation, values, _ = work.backend.svd(operator.times(block))
+        rotation, values, _ = thin_svd(work, operator.times(block))
         block = work.adjoint(rotation) @ block
         estimates = np.hstack([estimates, work.read(values)[0]])
         norm = np.maximum(norm, estimates[:, 0])
@@ -77,7 +78,7 @@ def _approximation(
         image = problem.operator.times(basis)
         triplets = Triplets(basis, np.ones(basis.shape[:2]), image, cut.count)
         if not keeps_basis:
-            rotation, values, right = work.backend.svd(image)
+            rotation, values, right = thin_svd(work, image)
             triplets = Triplets(
                 work.adjoint(rotation) @ basis, work.read(values)[0], right, cut.count
             )

@@ -8,11 +8,12 @@ import numpy as np
 
 from .._batching import PerMember
 from .._contract import Array, Host
+from .._factorisations import require_finite_output
 from .._operators import Operator
 from .._workspace import Workspace
 from .rules import Cut, Rule, leading
 
-_SPARE_ROWS = 15
+SPARE_ROWS = 15
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,18 @@ class Solution(PerMember):
     spare: Array
     """Approximate right vectors of values just under θ, as rows, to start a later call from."""
 
+    @classmethod
+    def seen_whole(
+        cls, triplets: Triplets, cut: Cut, bound: Host, floor: Host, spare: Array
+    ) -> "Solution":
+        """The outcome of the direct route, which cannot stall."""
+        never = np.zeros(len(bound), dtype=bool)
+        return cls(triplets, cut, bound, floor, never, ~never, spare)
+
 
 def spare_rows(rows: Array, start: int = 0) -> Array:
     """Return as many rows from ``start`` on as a warm start has use for."""
-    stop = min(start + _SPARE_ROWS, rows.shape[1])
+    stop = min(start + SPARE_ROWS, rows.shape[1])
     return rows[:, start:stop, :] if start < stop else rows[:, :0, :]
 
 
@@ -64,6 +73,10 @@ class Problem(PerMember):
     rule: Rule
     offset: Host
     """The norm of what centring took away. Products still round at that size."""
+    frobenius: Host
+    """Roughly ‖A‖_F. It only steers the route."""
+    needs_vectors: bool
+    """If not, the triplets may come with counts and rough values alone."""
     tol: float
     """The relative error allowed in the values."""
     remainder_tol: float
@@ -87,14 +100,18 @@ class Problem(PerMember):
         """The rounding error of one product with a unit vector, given ‖A‖₂."""
         return self.work.eps * np.maximum(norm, self.offset)
 
+    @property
+    def floor_share(self) -> float:
+        longest_sum = max(self.operator.shape[1:])
+        return float(max(32.0, 8 + longest_sum**0.5) * self.work.eps)
+
     def floor(self, norm: Host) -> Host:
         """The level under which singular values cannot be told from rounding errors."""
-        longest_sum = max(self.operator.shape[1:])
-        return max(32.0, 8 + longest_sum**0.5) * self.rounding(norm)
+        floor: Host = self.floor_share * np.maximum(norm, self.offset)
+        return floor
 
     def cut(self, values: Host, norm: Host, setbacks: Host | int = 0) -> Cut:
         """Apply the rule. Each setback blamed on rounding gives the ceiling more room."""
-        if not np.isfinite(values).all():
-            raise ArithmeticError("a factorisation in the array library returned non-finite values")
+        require_finite_output(values)
         floor = self.floor(norm)
         return self.rule.cut(values, norm, floor, slack=floor * 4.0 ** (setbacks - 1))

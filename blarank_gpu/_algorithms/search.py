@@ -17,6 +17,7 @@ from .problem import Problem
 MOST_STEPS = 3000
 # Unwanted pairs that go to the certificate, which is the shorter for them.
 _SPARE_PAIRS = 32
+_LOOPED_CHECKS, _MOST_CRAMPED_STEPS = 4, 100
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,15 @@ class Findings(PerMember):
     stalled: Host
     abandoned: Host
     """Whether the direct route should take the member over."""
-    expected_rank: Host
 
 
 def search(
-    problem: Problem, locked: Locked, start: Array, budget: float, is_warm: bool
+    problem: Problem,
+    locked: Locked,
+    start: Array,
+    budget: float,
+    is_warm: bool,
+    most_steps: int | None = None,
 ) -> tuple[Findings, float]:
     """Search the remainder from the block ``start``; return the findings and their cost.
 
@@ -45,12 +50,14 @@ def search(
     spent, steps, next_check = 0.0, 0, 1 if is_warm else 2
     # The Ritz weights describe the spectrum only after a random start, and until a restart.
     weights_hold = problem.rule.is_threshold and not is_warm and not locked.edge.any()
+    batched_order = work.model.largest_batched_eigh if problem.size > 1 else math.inf
     while True:
         lanczos.step()
         steps += 1
         step_cost = costs.lanczos_step(problem.operator, width, lanczos.dimension)
         spent += step_cost
-        if steps < next_check and lanczos.has_room:
+        is_full = lanczos.dimension + width > batched_order
+        if steps < next_check and lanczos.has_room and not is_full:
             continue
 
         pairs = lanczos.ritz_pairs()
@@ -64,11 +71,11 @@ def search(
         done = has_cut & (excess <= 1).all(axis=1)
         most = int(verdict.wanted.max())
         outlook = forecast(problem, verdict, pairs.weights if weights_hold else None, width)
-        to_come = costs.lanczos(problem.operator, width, lanczos.dimension, outlook.basis)
+        to_come = costs.lanczos(problem.operator, width, most, lanczos.dimension, outlook.basis)
         # What is spent is gone either way, but a search that keeps overrunning has to end.
         overruns = spent > (2 * budget if has_cut.all() else budget)
         gives_up = overruns or to_come > budget or not lanczos.has_room
-        is_over = gives_up or steps >= MOST_STEPS
+        is_over = gives_up or steps >= (most_steps or MOST_STEPS)
         if is_over or collector.worth_retiring(done):
             is_locked = np.arange(lanczos.dimension) < verdict.lockable[:, None]
             is_refined = is_locked & is_refinable(verdict.squares, pairs.residuals)
@@ -79,13 +86,18 @@ def search(
                 verdict=verdict,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
-                expected_rank=locked.triplets.count + outlook.least_rank,
             )
             rest = collector.retire(done | is_over, findings)
             if rest.size == 0:
                 return collector.close(), spent
             lanczos.keep(rest)
             problem, locked = problem.select(work, rest), locked.select(work, rest)
+            pairs = pairs.select(work, rest)
+        if is_full and _stays_batched(problem, lanczos, most, steps, spent):
+            lanczos.restart(pairs, int(batched_order) - width)
+            weights_hold = False
+        elif is_full:
+            batched_order = math.inf
         elif lanczos.dimension >= max(4 * most, most + 32 * width):
             lanczos.restart(pairs, (lanczos.dimension + most) // 2)
             weights_hold = False
@@ -100,6 +112,20 @@ def search(
         )
         # A check also decides whether to give up, which must come before much is spent.
         next_check = steps + max(1, int(min(wait, steps, budget / (8 * step_cost))))
+
+
+def _stays_batched(
+    problem: Problem, lanczos: BlockLanczos, rank: int, steps: int, spent: float
+) -> bool:
+    """Tell whether to restart, in place of outgrowing the library's batched eigensolver.
+
+    So small a basis converges slowly where there is no gap, and is given up once it has cost as
+    much as the checks that it avoids.
+    """
+    limit, width = problem.work.model.largest_batched_eigh, lanczos.width
+    avoided = _LOOPED_CHECKS * costs.check(problem.operator, lanczos.dimension + width)
+    has_room = lanczos.dimension <= limit and costs.fits_batched_eigh(problem.operator, width, rank)
+    return has_room and spent < avoided and steps < _MOST_CRAMPED_STEPS
 
 
 def _steps_to_next_check(

@@ -1,4 +1,4 @@
-"""The exact derivative of singular value thresholding, A ↦ U (S − τ) Vᴴ.
+"""The exact derivative of singular value thresholding, A ↦ U (S − τ) Vᴴ, from the kept triplets.
 
 With f = s − τ, the upstream gradient G, M = UᴴGV and the remainder R = A(I − VVᴴ):
 
@@ -20,19 +20,24 @@ from .._contract import Array, Host
 from .._operators import Operator
 from .._orthogonalise import project_out
 from . import costs
-from .locking import descending_eigenpairs
 from .problem import Triplets
 
 # Conjugate gradients seldom needs fewer steps than this.
 _TYPICAL_STEPS = 6
 
 
-def pull_back(operator: Operator, kept: Triplets, tau: Host, upstream: Array) -> Array:
-    """Return ∂A for an operator whose norm is not far from 1."""
+def pull_back(operator: Operator, kept: Triplets, tau: Host, upstream: Array) -> Array | None:
+    """Return ∂A for a tall operator whose norm is not far from 1.
+
+    Return None if the systems for X fail, or cost more than the whole spectrum would.
+    """
     work, xp = operator.work, operator.work.xp
-    if operator.shape[1] < operator.shape[2]:
-        # The systems for X are then on the short side.
-        return pull_back(operator.transposed(), kept.transposed(work), tau, upstream.mT).mT
+    # At a low rank the cut is seldom so shallow that single precision would do for the spectrum.
+    slowdown = work.model.double_slowdown if work.is_single else 1
+    step_cost = costs.lanczos_step(operator, kept.right.shape[1], 0)
+    most_steps = int(slowdown * costs.gram(operator) / step_cost)
+    if most_steps <= _TYPICAL_STEPS:
+        return None
     left, right = kept.left, kept.right
     # Padding gets s = 1 and f = 0, which keeps it out of every term.
     is_kept = kept.values > tau[:, None]
@@ -48,8 +53,9 @@ def pull_back(operator: Operator, kept: Triplets, tau: Host, upstream: Array) ->
     C = hermitian + (M - hermitian) * ((f + f.mT) / (s + s.mT))
 
     target = (f / s) * project_out(work, Gv + operator.times(Gu) / s, right)
-    least = work.upload(np.where(is_kept, 1 - (tau[:, None] / host_s) ** 2, 1.0))[:, :, None]
-    X = _solve(_ShiftedSystems(operator, right, 1 / s**2, least), target)
+    X = _conjugate_gradients(_ShiftedSystems(operator, right, 1 / s**2), target, most_steps)
+    if X is None:
+        return None
     Y = (f * Gu + project_out(work, operator.times_adjoint(X), left)) / s
 
     rows, columns = xp.concat([C @ right + X, right], axis=1), xp.concat([left, Y], axis=1)
@@ -63,23 +69,6 @@ class _ShiftedSystems:
     operator: Operator
     deflated: Array
     inverse_squares: Array
-    least_eigenvalues: Array
-    """Lower bounds, from ‖R‖₂ ≤ τ."""
-
-
-def _solve(systems: _ShiftedSystems, target: Array) -> Array:
-    operator, work = systems.operator, systems.operator.work
-    steps = int(costs.gram_round(operator) / costs.lanczos_step(operator, target.shape[1], 0))
-    if steps > _TYPICAL_STEPS:
-        solution = _conjugate_gradients(systems, target, steps)
-        if solution is not None:
-            return solution
-    squares, vectors = descending_eigenpairs(work, operator.gram(systems.deflated))
-    eigenvalues = 1 - squares[:, None, :] * systems.inverse_squares
-    eigenvalues = work.xp.maximum(eigenvalues, systems.least_eigenvalues)
-    return project_out(
-        work, (work.inner(target, vectors) / eigenvalues) @ vectors, systems.deflated
-    )
 
 
 def _conjugate_gradients(systems: _ShiftedSystems, target: Array, most_steps: int) -> Array | None:

@@ -58,6 +58,9 @@ class Scaled(_Adapter):
             scaled *= self._second
             yield span, scaled
 
+    def entries(self, rows: slice, columns: slice) -> Array:
+        return self._inner.entries(rows, columns) * self._first * self._second
+
 
 class Centred(_Adapter):
     """A − c r, for a column c and a row r: ones and the column means, or their transposes."""
@@ -84,3 +87,7 @@ class Centred(_Adapter):
     def panels(self, height: int) -> Iterator[tuple[slice, Array]]:
         for span, panel in self._inner.panels(height):
             yield span, panel - self._first[:, span, :] * self._second
+
+    def entries(self, rows: slice, columns: slice) -> Array:
+        taken_away = self._first[:, rows, :] * self._second[:, :, columns]
+        return self._inner.entries(rows, columns) - taken_away

@@ -9,7 +9,8 @@ from .._contract import Array, Host
 from .._orthogonalise import project_out
 from .._workspace import Workspace
 
-_PANEL_ENTRIES = 2**21
+# Adding up the Gram matrices of flatter panels would cost too much beside forming them.
+_LEAST_PANEL_SHAPE = 8
 
 
 class Operator(ABC):
@@ -50,6 +51,15 @@ class Operator(ABC):
         """Yield the entries, ``height`` rows at a time, with the rows' positions."""
         raise TypeError("this operator does not store its entries")
 
+    def entries(self, rows: slice, columns: slice) -> Array:
+        """Return a submatrix too small to count as a pass."""
+        raise TypeError("this operator does not store its entries")
+
+    def whole(self) -> Array:
+        """Return all the stored entries, in one pass."""
+        ((_, entries),) = self.panels(self.shape[1])
+        return entries
+
     def times_adjoint(self, rows: Array) -> Array:
         """Return ``rows @ Aᴴ``."""
         return self.work.conj(self.times_transpose(self.work.conj(rows)))
@@ -83,6 +93,19 @@ class Operator(ABC):
             gram[:, span, :] = project_out(work, image, deflated)
         return (gram + work.adjoint(gram)) / 2
 
+    def gram_in(self, precise: Workspace) -> Array:
+        """Return AᴴA of stored entries in the given precision, converting a panel at a time."""
+        size, _, n = self.shape
+        height, cache = self.panel_height(n), precise.model.cache_bytes
+        if cache is not None and precise is not self.work:
+            height = min(height, cache // (2 * precise.itemsize * n * size))
+        total = None
+        for _, panel in self.panels(max(height, _LEAST_PANEL_SHAPE * n)):
+            part = precise.column_inner(precise.cast(panel))
+            # Many panels would otherwise add their rounding errors up.
+            total = part if total is None else precise.in_double.cast(total) + part
+        return precise.cast(total)
+
     def squared_norm(self) -> Host:
         """Return ‖A‖_F². Without stored entries this multiplies A by a whole identity matrix."""
         if self.is_stored:
@@ -99,7 +122,7 @@ class Operator(ABC):
 
     def panel_height(self, length: int) -> int:
         """How many rows of this length make a temporary of modest size."""
-        return max(16, _PANEL_ENTRIES // (length * self.shape[0]))
+        return max(16, self.work.model.panel_entries // (length * self.shape[0]))
 
     def _identity_panels(self) -> Iterator[tuple[slice, Array]]:
         size, m, n = self.shape

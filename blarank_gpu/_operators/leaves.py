@@ -10,12 +10,8 @@ from .._contract import Array, Host, Products
 from .._workspace import Workspace
 from .base import Operator, spans
 
-# Reading a dense matrix from memory takes as long as multiplying it by this many more rows.
-_MEMORY_ROWS = 14
-# A larger matrix comes from main memory in every pass.
-_CACHE_BYTES = 2**24
-# A sparse product spends this many dense flops' time on each entry and row of the block.
-_SPARSE_ENTRY_COST = 40
+# On a CPU a larger matrix comes from main memory in every pass, and on a GPU it always does.
+_LARGE_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,7 @@ class Dense(Operator):
     def __init__(self, work: Workspace, stack: Array, passes: PassCounter) -> None:
         self.work = work
         self.shape = tuple(stack.shape)
-        if stack.shape[1] * stack.shape[2] * work.itemsize > _CACHE_BYTES:
+        if stack.shape[1] * stack.shape[2] * work.itemsize > _LARGE_BYTES:
             self.block_width = 24
         self._stack = stack
         self._passes = passes
@@ -62,11 +58,16 @@ class Dense(Operator):
         return Dense(self.work, take(self.work, self._stack, members), self._passes.select(members))
 
     def product_cost(self, width: int) -> float:
-        return 2.0 * self.shape[1] * self.shape[2] * (width + _MEMORY_ROWS)
+        return 2.0 * self.shape[1] * self.shape[2] * (width + self.work.model.memory_rows)
 
     def panels(self, height: int) -> Iterator[tuple[slice, Array]]:
         self._passes.count()
+        if height >= self.shape[1]:
+            return iter([(slice(0, self.shape[1]), self._stack)])
         return ((span, self._stack[:, span, :]) for span in spans(self.shape[1], height))
+
+    def entries(self, rows: slice, columns: slice) -> Array:
+        return self._stack[:, rows, columns]
 
 
 class Implicit(Operator):
@@ -104,5 +105,5 @@ class Implicit(Operator):
     def product_cost(self, width: int) -> float:
         _, m, n = self.shape
         if self._entries is None:
-            return 2.0 * m * n * (width + _MEMORY_ROWS)
-        return float(_SPARSE_ENTRY_COST * (self._entries + m + n) * width)
+            return 2.0 * m * n * (width + self.work.model.memory_rows)
+        return float(self.work.model.sparse_entry_cost * (self._entries + m + n) * width)

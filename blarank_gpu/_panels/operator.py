@@ -9,7 +9,13 @@ import numpy as np
 
 from .._contract import Array, Backend, Host
 from .._operators import Operator, PassCounter
-from .._orthogonalise import cholesky_factors, householder, is_near_identity, shifted, unit_diagonal
+from .._orthogonalise import (
+    cholesky_factors,
+    is_near_identity,
+    orthonormal_basis,
+    shifted,
+    unit_diagonal,
+)
 from .._scaling import ScaledInput, safe_shifts
 from .._workspace import Workspace
 from . import tasks
@@ -90,7 +96,7 @@ class Panelled(Operator):
             seed = int(abs(work.gaussian(1)[0]) * 2**40)
             long_rows, _ = self._orthonormalised(long_rows.then((rank - found, seed)))
             padded = np.concatenate([right, work.zeros(1, rank - found, self.shape[2])], axis=1)
-            right = np.concatenate([right, householder(work, padded)[:, found:]], axis=1)
+            right = np.concatenate([right, orthonormal_basis(work, padded)[:, found:]], axis=1)
         is_wide = self._store.is_wide
         if rank:
             # If A is wide then Vh has the long side, and finding its largest entries takes a pass.

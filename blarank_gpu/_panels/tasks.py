@@ -100,11 +100,11 @@ def survey(panel: Panel) -> list[tuple[float, ...]]:
     """Check the entries. Return their norm's mantissa and exponent, and the costs of the work."""
     operator = panel.operator
     try:
-        mantissas, exponents = frobenius_norms(operator.work, panel.sample, ())
+        norms, _ = frobenius_norms(operator.work, panel.sample, ())
     except ValueError as error:
         raise ValueError(f"{error}, {describe_place(panel.place, panel.recipe.is_wide)}") from None
     costs = (operator.product_cost(0), operator.product_cost(1), operator.gram_cost())
-    return [(mantissas[0], exponents[0], *costs)]
+    return [(norms.mantissas[0], norms.exponents[0], *costs)]
 
 
 def column_sums(panel: Panel) -> Host:

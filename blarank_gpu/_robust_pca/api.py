@@ -8,11 +8,10 @@ import numpy as np
 
 from .._arguments import check_count, check_tol, per_matrix, seed_for
 from .._contract import Array, Host
-from .._inputs import Input, take_in
+from .._inputs import Input, take_in, working_on
 from .._packaging import per_matrix_result
 from .._registry import wants_gradient
 from .._reporting import Progress, name_members, warn
-from .._workspace import Workspace
 from .observations import observe, split_masked
 from .schedule import Request, run
 
@@ -114,19 +113,20 @@ def robust_pca(
     if rho is not None and not 1 <= per_matrix("rho", rho, ())[0] < np.inf:
         raise ValueError(f"rho must be at least 1, got {rho!r}")
     A, holes = split_masked(A)
-    source = take_in(A, device, backend)
+    source = take_in(A, device, backend, method)
     weights, penalties = (
         _positive(name, x, source) for name, x in (("weight", weight), ("mu", mu))
     )
     seed = seed_for(source, rng)
     request = Request(weights, penalties, rho, float(tol), int(max_iter), method, seed, progress)
-    work = Workspace(source.backend, source.matrix.dtype, seed)
+    work = source.workspace(seed)
     if wants_gradient(A):
         warn("A requires grad, but the parts from robust_pca are detached", UserWarning)
 
-    with source.backend.activate(), np.errstate(all="ignore"):
+    with working_on(source.holder):
         data = observe(source, work, mask, holes)
-        L, S, ranks, iterations, residuals = run(work, data, request)
+        split = run(source, data, request)
+        residuals = split.residuals
         if (residuals > tol).any():
             warn(
                 f"max_iter={max_iter} stopped robust_pca on"
@@ -134,10 +134,10 @@ def robust_pca(
                 f" {residuals.max():.2g}, above tol={tol}"
             )
         return RobustPCAResult(
-            low_rank=source.deliver(data.restore(L)),
-            sparse=source.deliver(data.restore(S)),
-            rank=per_matrix_result(source, work, ranks),
-            iterations=iterations,
+            low_rank=source.deliver(data.restore(split.low_rank)),
+            sparse=source.deliver(data.restore(split.sparse)),
+            rank=per_matrix_result(source, work, split.ranks),
+            iterations=int(split.iterations.max()),
             residual=per_matrix_result(source, work, residuals),
             converged=per_matrix_result(source, work, residuals <= tol),
         )

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._contract import Array, Csr, Host, Products
 from .._inputs import Input, moved
-from .._operators import Dense, PassCounter, Scaled
+from .._operators import Scaled
 from .._registry import backend_of
-from .._scaling import largest_entries, require_finite
+from .._scaling import require_finite
 from .._workspace import Workspace
 
 
@@ -24,6 +24,17 @@ class Observations:
     largest: Host
     exponents: Host
     is_transposed: bool
+
+    def part(self, members: slice, work: Workspace) -> "Observations":
+        """Return these members on another backend."""
+        entries, observed = (
+            None if stack is None else moved(stack[members, ...], self.work.backend, work.backend)
+            for stack in (self.entries, self.observed)
+        )
+        share, largest, exponents = (
+            x[members] for x in (self.share_observed, self.largest, self.exponents)
+        )
+        return Observations(work, entries, observed, share, largest, exponents, self.is_transposed)
 
     def restore(self, part: Array) -> Array:
         """Give a part of `entries` the caller's scale and orientation, in place."""
@@ -64,7 +75,7 @@ def observe(source: Input, work: Workspace, mask: Any, holes: Host | None) -> Ob
         if (share == 0).any():
             raise ValueError("no entry of a matrix is observed: mask must be True where A is known")
     entries = tall_copy(data)
-    largest = largest_entries(Dense(work, entries, PassCounter.start(size)))
+    (largest,) = work.read(work.backend.largest_parts(entries))
     require_finite(largest, source.batch_shape, "; mark missing entries False in mask")
     mantissas, exponents = np.frexp(largest)
     for half in Scaled.halves(work, -exponents):
@@ -78,7 +89,7 @@ def _as_flags(source: Input, work: Workspace, mask: Any) -> Array:
     numbers = holder.adopt(mask)
     if isinstance(numbers, Csr | Products):
         raise TypeError("mask must be a dense array of booleans")
-    numbers = moved(numbers, holder, source.backend)
+    numbers = moved(numbers, holder, work.backend)
     if tuple(numbers.shape) not in (shape, shape[-2:]):
         raise ValueError(f"mask has shape {tuple(numbers.shape)}, but A has shape {shape}")
     if not bool(xp.all((numbers == 0) | (numbers == 1))):

@@ -19,7 +19,8 @@ from .._contract import Array, Host
 from .._operators.base import spans
 from .._workspace import Workspace
 
-_CACHED_ENTRIES = 2**15
+# The entrywise work touches eight arrays of doubles, and is fastest in half of the cache.
+_BYTES_PER_ENTRY = 128
 # A product wants more rows than the entrywise work, to be worth its threads.
 _PANELS_PER_PRODUCT = 16
 _FEWEST_PANEL_ROWS = 16
@@ -72,9 +73,9 @@ class Pursuit:
     def _panels(self, left: Array, right: Array) -> Iterator[tuple[slice, Array]]:
         """Yield each panel's rows, and its part of L."""
         size, m, n = self._A.shape
-        # A GPU wants few large kernels, not small ones that fit a cache.
-        on_cpu = self._work.backend.cuda_index is None
-        height = max(_FEWEST_PANEL_ROWS, _CACHED_ENTRIES // (size * n)) if on_cpu else m
+        cache = self._work.model.cache_bytes
+        height = m if cache is None else cache // (_BYTES_PER_ENTRY * size * n)
+        height = max(height, _FEWEST_PANEL_ROWS)
         for band in spans(m, _PANELS_PER_PRODUCT * height):
             L = left[:, band, :] @ right
             for rows in spans(L.shape[1], height):

@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._algorithms.shrinker import finest_tol
 from .._arguments import Options
+from .._batching import PerMember, concatenate
 from .._contract import Array, Host
 from .._driver import decompose
-from .._inputs import Input
+from .._inputs import Input, moved
+from .._orthogonalise import orthonormal_basis
 from .._reporting import Progress
 from .._result import LowRank
-from .._svt.shrinkage import finest_tol, thresholding_options
+from .._scaling import frobenius_norms
+from .._svt.runs import runs_of
+from .._svt.shrinkage import deflated, thresholding_options
 from .._workspace import Workspace
 from .observations import Observations
 from .pursuit import Pursuit, clip
@@ -31,12 +36,44 @@ class Request:
     progress: Callable[[Progress], object] | None
 
 
-def run(
-    work: Workspace, data: Observations, request: Request
-) -> tuple[Array, Array, Host, int, Host]:
-    """Return L, S, the ranks, the number of iterations and the relative residuals."""
+@dataclass(frozen=True)
+class _Factors(PerMember):
+    """leftᵀ right is the thresholded matrix."""
+
+    left: Array
+    right: Array
+    ranks: Host
+
+
+@dataclass(frozen=True)
+class Split(PerMember):
+    low_rank: Array
+    sparse: Array
+    ranks: Host
+    iterations: Host
+    residuals: Host
+    """Relative."""
+
+
+def run(source: Input, data: Observations, request: Request) -> Split:
+    """Split ``data``, which is on the holder. A batch held elsewhere runs chunk after chunk."""
+    holder, backend = source.holder, source.backend
+    if holder is backend:
+        return _iterate(data.work, data, request)
+    work, parts = data.work.on(backend), []
+    for chunk in source.chunks():
+        weight, mu = (None if x is None else x[chunk] for x in (request.weight, request.mu))
+        with backend.activate():
+            part = _iterate(work, data.part(chunk, work), replace(request, weight=weight, mu=mu))
+        L, S = (moved(x, backend, holder) for x in (part.low_rank, part.sparse))
+        parts.append(replace(part, low_rank=L, sparse=S))
+    return concatenate(data.work, parts)
+
+
+def _iterate(work: Workspace, data: Observations, request: Request) -> Split:
     size, m, _ = data.entries.shape
-    top = _decompose(work, data.entries, Options("rtol", np.ones(size), tol=1e-3), request.seed)
+    options = Options("rtol", np.ones(size), tol=1e-3, needs_vectors=False)
+    top = decompose(_as_input(work, data.entries), options, request.seed)
     spectral, squares = work.read(top.threshold, work.backend.squared_frobenius(data.entries))
     # Any positive numbers will do for a zero matrix.
     spectral, frobenius = (np.where(norm > 0, norm, 1) for norm in (spectral, np.sqrt(squares)))
@@ -53,21 +90,19 @@ def run(
 
     options = _step_options(work, request)
     for iteration in range(1, request.max_iter + 1):
-        factors = _decompose(
-            work, pursuit.W, replace(options, levels=1 / mu), request.seed + iteration
-        )
+        options = replace(options, levels=1 / mu)
+        left, right, ranks, factors = _threshold(work, pursuit.W, options, request.seed + iteration)
         options = replace(options, warm_start=factors)
-        left, right = _shrunk(work, factors, 1 / mu, options.keeps_basis)
         limit, next_mu = weight / mu, np.minimum(rho * mu, greatest_mu)
         residuals = pursuit.advance(left, right, limit, mu / next_mu) / frobenius
-        mu, ranks = next_mu, work.backend.to_host(factors.rank)
+        mu = next_mu
         if request.progress is not None:
             request.progress(
                 Progress("iterate", int(ranks.max()), iteration, float(residuals.max()))
             )
         if (residuals <= request.tol).all():
             break
-    return *pursuit.finish(left, right), ranks, iteration, residuals
+    return Split(*pursuit.finish(left, right), ranks, np.full(size, iteration), residuals)
 
 
 def _default_growth(data: Observations, tol: float) -> float:
@@ -88,8 +123,28 @@ def _step_options(work: Workspace, request: Request) -> Options:
     return options
 
 
-def _decompose(work: Workspace, stack: Array, options: Options, seed: int) -> LowRank:
-    return decompose(Input(stack, (stack.shape[0],), work.backend, work.backend), options, seed)
+def _as_input(work: Workspace, stack: Array) -> Input:
+    return Input(stack, (stack.shape[0],), work.backend, work.backend)
+
+
+def _threshold(
+    work: Workspace, stack: Array, options: Options, seed: int
+) -> tuple[Array, Array, Host, LowRank | None]:
+    """Return two thin factors of the thresholded stack, its ranks, and the next warm start."""
+    source, tau = _as_input(work, stack), options.levels
+    norms, _ = frobenius_norms(work, stack, source.batch_shape)
+    factors = deflated(source, options, seed, norms)
+    if factors is not None:
+        ranks = work.backend.to_host(factors.rank)
+        return *_shrunk(work, factors, tau, options.keeps_basis), ranks, factors
+
+    parts = []
+    for run in runs_of(source, work):
+        shrinker, _ = run.shrinker(norms[run.members], tau[run.members], options.tol)
+        left, right = shrinker.factors(run.tall)
+        parts.append(_Factors(left.mT, right, shrinker.ranks()))
+    joined = concatenate(work, parts)
+    return joined.left.mT, joined.right, joined.ranks, None
 
 
 def _shrunk(
@@ -102,5 +157,7 @@ def _shrunk(
         # Padding has zero vectors, so its negative excess does no harm.
         return U, (S[:, :, None] - tau) * Vh
     # The paper's shrink′: W ≈ Q L Pᴴ with L triangular, whose entries are soft-thresholded.
-    P, upper = work.xp.linalg.qr(work.adjoint(S[:, :, None] * Vh))
-    return U, work.adjoint(P @ (upper - clip(work, upper, tau)))
+    rows = S[:, :, None] * Vh
+    basis = orthonormal_basis(work, rows)
+    lower = work.inner(rows, basis)
+    return U, (lower - clip(work, lower, tau)) @ basis

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
+from .._inputs import take_in
 from .._registry import is_tensor, wants_gradient
 from .._result import LowRank
-from .shrinkage import Settings, factors_above, shrunk
+from .shrinkage import Settings, threshold
+from .small import is_small, threshold_small
 
 
 def svt(
@@ -48,11 +52,16 @@ def svt(
     array([[2., 0.],
            [0., 0.]])
     """
-    settings = Settings(method, tol, block_size, warm_start, device, backend, rng)
+    settings = Settings(method, tol, block_size, warm_start, rng)
     if is_tensor(A):
         from .autograd import differentiable_svt
 
-        return differentiable_svt(A, tau, settings)
+        return differentiable_svt(A, tau, settings, device, backend)
     if wants_gradient(tau):
         raise TypeError("tau requires grad, but only a tensor A gives a result that carries one")
-    return shrunk(*factors_above(A, tau, settings), like=A)
+    is_default = device is None and backend is None and settings.is_plain
+    if is_default and type(A) is np.ndarray and isinstance(tau, float) and is_small(A.shape):
+        found = threshold_small(A, tau, tol)
+        if found is not None:
+            return found[0]
+    return threshold(take_in(A, device, backend, method), tau, settings).like(A)

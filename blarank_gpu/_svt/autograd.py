@@ -1,33 +1,65 @@
 """Thresholding as a torch operation.
 
-The iteration reads values to decide when to stop, which no transform can trace. So both directions
-are `autograd.Function`s, whose bodies see plain tensors, and `vmap` becomes a batch dimension.
+The work reads values to decide how to go on, which no transform can trace. So both directions are
+`autograd.Function`s, whose bodies see plain tensors, and `vmap` becomes a batch dimension.
 """
 
-from collections.abc import Callable
+import inspect
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from .._arguments import check_broadcast, per_matrix
+from .._contract import Backend
+from .._inputs import Input, place, take_in_on
 from .._untraced import uncompiled
-from .shrinkage import Settings, factors_above, gradient_of_matrix, gradient_of_tau, shrunk
+from .gradient import gradients
+from .shrinkage import Settings, threshold
+from .small import gradients_small, is_small, threshold_small
+
+_HOST_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+@dataclass
+class _Call:
+    """What both directions share."""
+
+    settings: Settings
+    device: Any
+    library: str | None
+    is_recorded: bool
+    places: tuple[Backend, Backend] | None = None
+    """Chosen once, so that both directions run on the same device. The short cut needs none."""
+
+    def take_in(self, A: Tensor) -> Input:
+        self.places = self.places or place(A, self.device, self.library, self.settings.method)
+        return take_in_on(A, *self.places)
+
+    def suits_short_cut(self, A: Tensor) -> bool:
+        is_plain = A.is_cpu and A.layout == torch.strided and A.dtype in _HOST_DTYPES
+        is_default = self.device is None and self.library is None and self.settings.is_plain
+        return is_plain and is_default and is_small(A.shape)
 
 
 @uncompiled
-def differentiable_svt(A: Tensor, tau: Any, settings: Settings) -> Tensor:
+def differentiable_svt(
+    A: Tensor, tau: Any, settings: Settings, device: Any = None, library: str | None = None
+) -> Tensor:
     batch_shape = tuple(A.shape[:-2])
-    if isinstance(tau, Tensor):
-        check_broadcast("tau", tuple(tau.shape), batch_shape)
-        tau = (tau.reshape(()) if tau.numel() == 1 else tau).expand(batch_shape)
-    else:
+    if not isinstance(tau, Tensor):
         if isinstance(tau, list | tuple) and any(getattr(t, "requires_grad", False) for t in tau):
             raise TypeError("tau is a list of tensors that require grad: join them by torch.stack")
         tau = torch.from_numpy(per_matrix("tau", tau, batch_shape).reshape(batch_shape))
-    if A.layout != torch.strided and torch.is_grad_enabled() and A.requires_grad:
+    elif tau.shape != batch_shape:
+        check_broadcast("tau", tuple(tau.shape), batch_shape)
+        tau = (tau.reshape(()) if tau.ndim and tau.numel() == 1 else tau).expand(batch_shape)
+    is_recorded = torch.is_grad_enabled()
+    if A.layout != torch.strided and is_recorded and A.requires_grad:
         raise NotImplementedError("svt has no gradient for a sparse A: pass A.to_dense()")
-    result: Tensor = _Threshold.apply(A, tau, settings)[0]
+    call = _Call(settings, device, library, is_recorded)
+    result: Tensor = _Threshold.apply(A, tau, call)[0]
     return result
 
 
@@ -41,61 +73,72 @@ def _batched(size: int, dims: tuple[int | None, ...], tensors: tuple[Tensor, ...
 
 class _Threshold(torch.autograd.Function):
     @staticmethod
-    def forward(A: Tensor, tau: Tensor, settings: Settings) -> tuple[Tensor, ...]:
-        factors, levels = factors_above(A, tau, settings)
+    def forward(A: Tensor, tau: Tensor, call: _Call) -> tuple[Tensor, ...]:
+        if call.suits_short_cut(A) and tau.is_floating_point():
+            found = threshold_small(A.numpy(force=True), tau.item(), call.settings.tol)
+            if found is not None:
+                return tuple(map(torch.from_numpy, found))
+        source = call.take_in(A)
+        outcome = threshold(source, tau, call.settings, call.is_recorded)
+        saved = (x if isinstance(x, Tensor) else torch.from_numpy(x) for x in outcome.saved)
         # Autograd forbids in-place changes to a view made in here, but not to a detached one.
-        return (shrunk(factors, levels, like=A).detach(), *factors)
+        return outcome.like(A).detach(), *saved
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        A, tau, _ = inputs
+        A, tau, ctx.call = inputs
         ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(A, tau, *output[1:])
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, upstream: Tensor, *unused: Tensor) -> tuple[Tensor | None, ...]:
-        A, tau, U, S, Vh = ctx.saved_tensors
+    def backward(ctx: Any, upstream: Tensor | None, *unused: None) -> tuple[Tensor | None, ...]:
+        if upstream is None:
+            return None, None, None
         needs_A, needs_tau, _ = ctx.needs_input_grad
-        of_A = of_tau = None
-        if needs_A:
-            of_A = _Gradient.apply(gradient_of_matrix, upstream, A, tau, U, S, Vh)
-        if needs_tau:
-            of_tau = _Gradient.apply(_gradient_of_tau, upstream, A, tau, U, Vh).to(tau.device)
-        return of_A, of_tau, None
+        return *_Gradient.apply((ctx.call, needs_A, needs_tau), upstream, *ctx.saved_tensors), None
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, A: Tensor, tau: Tensor, settings: Settings) -> Any:
-        A, tau = _batched(info.batch_size, in_dims, (A, tau))
-        return _Threshold.apply(A, tau, settings), (0, 0, 0, 0)
+    def vmap(info: Any, in_dims: Any, A: Tensor, tau: Tensor, call: _Call) -> Any:
+        return _Threshold.apply(*_batched(info.batch_size, in_dims, (A, tau)), call), 0
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
         raise NotImplementedError("svt has no forward-mode derivative: use backward, vjp or jacrev")
 
 
-def _gradient_of_tau(upstream: Tensor, A: Tensor, tau: Tensor, U: Tensor, Vh: Tensor) -> Any:
-    """A and τ are arguments so that a second derivative in them is refused, not taken as zero."""
-    return gradient_of_tau(upstream, U, Vh)
-
-
 class _Gradient(torch.autograd.Function):
-    """Applies a function of batched tensors, and refuses to be differentiated."""
+    """Gives ∂A and ∂τ, or None for one that is not needed, and refuses to be differentiated."""
 
     @staticmethod
-    def forward(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        return function(*tensors).detach()
+    def forward(request: tuple[_Call, bool, bool], *tensors: Tensor) -> tuple[Tensor | None, ...]:
+        (call, needs_A, needs_tau), (upstream, A, tau, *saved) = request, tensors
+        if call.places is None and A.ndim == 2:
+            matrix, vectors, numbers, G = (x.numpy(force=True) for x in (A, *saved, upstream))
+            found = gradients_small(matrix, vectors, numbers, G, needs_A, needs_tau)
+            of_A, of_tau = (x if x is None else torch.from_numpy(x) for x in found)
+        else:
+            found = gradients(call.take_in(A), tau, saved, upstream, needs_A, needs_tau)
+            of_A, of_tau = (x if x is None else x.detach() for x in found)
+        return of_A, of_tau if of_tau is None else of_tau.to(tau.device)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         """Nothing is saved, as nothing follows."""
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, function: Callable[..., Tensor], *tensors: Tensor) -> Any:
-        return _Gradient.apply(function, *_batched(info.batch_size, in_dims[1:], tensors)), 0
+    def vmap(info: Any, in_dims: Any, request: Any, *tensors: Tensor) -> Any:
+        found = _Gradient.apply(request, *_batched(info.batch_size, in_dims[1:], tensors))
+        return found, tuple(None if gradient is None else 0 for gradient in found)
 
     @staticmethod
     def backward(ctx: Any, *upstream: Any) -> NoReturn:
         raise NotImplementedError("svt has no second derivative")
 
     jvp = backward
+
+
+# Torch would otherwise work these out anew in every call, which a small matrix notices.
+for _function in (_Threshold.forward, _Gradient.forward):
+    _function.__signature__ = inspect.signature(_function)  # type: ignore[union-attr]

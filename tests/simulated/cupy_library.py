@@ -27,6 +27,8 @@ def asarray(value, dtype=None):
 
 def array(value, dtype=None, copy=True, order="K"):
     data = value._data if isinstance(value, ndarray) else value
+    if isinstance(value, np.ndarray):
+        ledger.largest_upload = max(ledger.largest_upload, value.size)
     return ndarray(np.array(data, dtype=dtype, order=order))
 
 
@@ -46,7 +48,7 @@ def _solver(name, function):
         if settings["linalg"] == "raise":
             ledger.read(1)
         if name != "cholesky":
-            ledger.factorisations.append(name)
+            ledger.factorise(name, matrix.shape)
         result = function(matrix, *args, **kwargs)
         return tuple(result) if isinstance(result, tuple) else result
 

@@ -92,7 +92,9 @@ def _account(name, args, on_device, leaves):
     if name in _WAITS or is_masked or copies_out or (leaves and name in ("_to_copy", "to")):
         ledger.read(on_device[0].numel())
     if name.lstrip("_") in _FACTORISATIONS:
-        ledger.factorisations.append(_FACTORISATIONS[name.lstrip("_")])
+        ledger.factorise(_FACTORISATIONS[name.lstrip("_")], args[0].shape)
+    if name == "_to_copy" and not on_device:
+        ledger.largest_upload = max(ledger.largest_upload, args[0].numel())
 
 
 class _Dispatch(TorchDispatchMode):

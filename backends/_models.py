@@ -1,0 +1,55 @@
+"""The costs and limits of each kind of device."""
+
+import math
+from dataclasses import replace
+
+from blarank_gpu._device_model import DeviceModel
+
+# Timed with OpenBLAS and MKL, at about 75 GFLOP/s.
+NUMPY_CPU = DeviceModel(
+    step_overhead=1.5e7,
+    memory_rows=14,
+    sparse_entry_cost=40,
+    double_slowdown=1.7,
+    lone_eigh=(1e5, 5000, 4),
+    batched_eigh=(1e5, 5000, 4),
+    qr_column_cost=1500,
+    member_overhead=8e4,
+    largest_batched_eigh=math.inf,
+    largest_batched_svd=math.inf,
+    qr_loops=False,
+    reads_wait=False,
+    most_members=2**31 - 1,
+    # Batching pays up to about this size; larger matrices run one after another.
+    chunk_bytes=2**26,
+    cache_bytes=2**22,
+    panel_entries=2**21,
+)
+TORCH_CPU = replace(NUMPY_CPU, step_overhead=3.5e7, batched_eigh=(6e4, 3000, 3))
+
+# Not timed by this project. It assumes 10 TFLOP/s, 1 TB/s and a hundred launches in a millisecond.
+# The eigensolver's figures follow pytorch/pytorch#175585: 256 matrices took 0.6 ms in one batch at
+# order 32, and a millisecond each in a loop at order 48.
+CUPY_CUDA = DeviceModel(
+    step_overhead=1e10,
+    memory_rows=20,
+    sparse_entry_cost=100,
+    # It is 2 on cards made for computing, and 32 or more on the others.
+    double_slowdown=4,
+    lone_eigh=(1e10, 2e5, 10),
+    batched_eigh=(1e5, 2e4, 100),
+    qr_column_cost=5000,
+    member_overhead=8e4,
+    largest_batched_eigh=math.inf,
+    largest_batched_svd=32,
+    qr_loops=True,
+    reads_wait=True,
+    # cuSOLVER's batched eigensolver is reported to refuse more than about 32,000.
+    most_members=2**14,
+    chunk_bytes=2**28,
+    cache_bytes=None,
+    panel_entries=2**22,
+)
+
+# From 2.6 to at least 2.10. Later versions may batch larger orders, and lose little by our caution.
+TORCH_CUDA = replace(CUPY_CUDA, largest_batched_eigh=32)

@@ -1,0 +1,27 @@
+"""The direct route for one matrix without stored entries: Gram matrices of its remainders."""
+
+import numpy as np
+
+from .._factorisations import Eigenpairs, mended
+from .locking import Locked, assess, lock
+from .problem import Problem, Solution, spare_rows
+
+
+def gram_rounds(problem: Problem) -> Solution:
+    work, locked = problem.work, Locked.nothing(problem)
+    while True:
+        gram = problem.operator.gram(locked.triplets.right)
+        pairs = Eigenpairs.of(work, gram)
+        squares, vectors = mended(work, gram, work.read(*pairs.evidence))
+        vectors = work.adjoint(pairs.vectors) if vectors is None else vectors
+        verdict = assess(problem, locked, squares)
+        seen = locked.triplets.count + verdict.lockable
+        locked, cut = lock(problem, locked, vectors, verdict)
+        problem.report("direct", cut.count)
+        if verdict.resolved.all():
+            break
+    # The refined values may have moved a borderline triplet back into the remainder.
+    left_out = np.where(cut.count < seen, cut.edge**2, 0)
+    bound = np.sqrt(np.maximum(verdict.next_square, left_out) + verdict.uncertainty)
+    spare = spare_rows(vectors, int(verdict.lockable.max()))
+    return Solution.seen_whole(locked.triplets, cut, bound, problem.floor(locked.norm), spare)

@@ -1,0 +1,176 @@
+"""All singular values and right vectors of a tall stored stack, by the cheapest way that will do.
+
+The ways are the eigenproblem of AᴴA, in ever higher precision, and the SVD of A itself. Squaring
+leaves each σᵢ² uncertain by a multiple of eps·σ₁², so the deeper the cut, the later the way. One
+choice serves the whole stack. It is made beforehand, and checked on the outcome.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._contract import Array, Host
+from .._factorisations import Eigenpairs, Verdict, require_finite_output, singular_values, thin_svd
+from .._operators import Operator
+from .._operators.base import spans
+from .._workspace import Workspace
+from . import costs
+from .demand import Demand
+
+# Forming AᴴA perturbs it by up to about this many eps·σ₁², and LAPACK's solver by this many more.
+_FORMING_ERROR, _SOLVING_ERROR = 2, 6
+# A bet on single precision pays for members this large: one miss repeats a whole run of small ones.
+_LARGE_ORDER, _LARGE_ENTRIES = 128, 2**17
+# A first look at a tall matrix takes this many rows for each column.
+_SAMPLE_SHAPE = 4
+# A run of members should outweigh this many steps' fixed cost.
+_STEPS_PER_RUN = 8
+# The work on a run takes a + b·n/m times its memory, which should be under twice the stack's.
+_COPIES, _SQUARE_COPIES = 3, 10
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    values: Host
+    """Descending."""
+    uncertainty: Host
+    """What squaring may have done to their squares."""
+    right: Array
+    """The vectors as columns. It may be None if nobody needs them."""
+    left: Array = None
+    """Likewise, if they came for free."""
+    loss: float = 0
+    """How far the eigensolver left the right vectors from orthonormal."""
+
+
+@dataclass(frozen=True)
+class GramWay:
+    """The precisions in which AᴴA is formed and decomposed."""
+
+    forming: Workspace
+    solving: Workspace
+
+    @property
+    def error(self) -> float:
+        """As a share of σ₁²."""
+        return _FORMING_ERROR * self.forming.eps + _SOLVING_ERROR * self.solving.eps
+
+    def cost(self, operator: Operator) -> float:
+        forming, solving = (
+            precise.model.double_slowdown if precise.eps < operator.work.eps else 1
+            for precise in (self.forming, self.solving)
+        )
+        return costs.gram(operator, forming, solving)
+
+
+def spectrum(operator: Operator, demand: Demand) -> Spectrum:
+    work, grams = operator.work, _Grams(operator)
+    for way, is_sure in _gram_ways(operator, demand):
+        if not (is_sure or _looks_shallow(way, grams.estimate(way.forming), demand)):
+            continue
+        pairs = Eigenpairs.of(way.solving, way.solving.cast(grams.exact(way.forming)))
+        verdict = Verdict.of(way.solving.read(*pairs.evidence), work.eps)
+        values = np.sqrt(np.maximum(verdict.values, 0))
+        uncertainty = np.maximum(verdict.error, way.error) * values[:, 0] ** 2
+        if np.isfinite(uncertainty).all() and demand.is_met(values, uncertainty).all():
+            return Spectrum(values, uncertainty, work.cast(pairs.vectors), loss=verdict.loss.max())
+    del grams
+
+    left = right = None
+    if demand.needs_right:
+        left, unread, rows = thin_svd(work, operator.whole())
+        right = work.adjoint(rows)
+    else:
+        unread = singular_values(work, operator.whole())
+    (values,) = work.read(unread)
+    require_finite_output(values)
+    return Spectrum(values, np.zeros(len(values)), right, left if demand.needs_left else None)
+
+
+def cost(operator: Operator, demand: Demand) -> float:
+    """The time of `spectrum`, by the first way that is likely to do."""
+    is_counted = demand.most_kept < operator.shape[2]
+    for way, is_sure in _gram_ways(operator, demand):
+        if is_sure or is_counted or demand.admits(way.error, demand.frobenius / 2, is_hopeful=True):
+            return way.cost(operator)
+    return costs.full_svd(operator, demand.needs_right)
+
+
+def runs(operator: Operator) -> list[slice]:
+    """Cut a batch into runs of members that suit a CPU's cache and cores, and spare its memory."""
+    work, (size, m, n) = operator.work, operator.shape
+    cache = work.model.cache_bytes
+    if size == 1 or cache is None:
+        return [slice(0, size)]
+    worthwhile = costs.gram(operator) / (_STEPS_PER_RUN * costs.overhead(operator))
+    fewest = math.ceil((_COPIES + _SQUARE_COPIES * n / m) / 2)
+    count = max(size * m * n * work.itemsize / cache, min(fewest, worthwhile), 1)
+    threads = min(work.backend.threads(), max(size // _COPIES, 1))
+    return list(spans(size, threads * math.ceil(size / int(count) / threads)))
+
+
+def _gram_ways(operator: Operator, demand: Demand) -> Iterator[tuple[GramWay, bool]]:
+    """Yield the ways worth trying, each with whether it is sure to do."""
+    work, (_, m, n) = operator.work, operator.shape
+    ways = [GramWay(work, work)]
+    if work.is_single:
+        ways += [GramWay(work, work.in_double), GramWay(work.in_double, work.in_double)]
+    extra = costs.left_vectors(operator, min(n // 2, demand.most_kept)) if demand.needs_left else 0
+    affordable = costs.full_svd(operator, demand.needs_right) - extra
+    if work.model.svd_loops(operator.shape[0], m):
+        # It would loop, or wait for the device in each pass of Cholesky-QR.
+        affordable = math.inf
+    is_large = n >= _LARGE_ORDER or m * n >= _LARGE_ENTRIES
+    for way, later in zip(ways, [*ways[1:], None], strict=True):
+        if way.cost(operator) >= affordable:
+            return
+        if not demand.is_guess and demand.admits(way.error, demand.frobenius, is_hopeful=False):
+            yield way, True
+        elif later is None or (is_large and later.cost(operator) > 1.2 * way.cost(operator)):
+            least_norm = demand.frobenius / n**0.5
+            if demand.most_kept < n or demand.admits(way.error, least_norm, is_hopeful=True):
+                yield way, False
+
+
+class _Grams:
+    """AᴴA, formed once for each precision in turn."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self._latest: tuple[Workspace, Array] | None = None
+
+    def exact(self, precise: Workspace) -> Array:
+        if self._latest is None or self._latest[0] is not precise:
+            self._latest = None
+            self._latest = precise, self._operator.gram_in(precise)
+        return self._latest[1]
+
+    def estimate(self, precise: Workspace) -> Array:
+        """From a sample of the rows, if that saves most of the work."""
+        _, m, n = self._operator.shape
+        stride = m // (_SAMPLE_SHAPE * n)
+        if stride < 4:
+            return self.exact(precise)
+        # An odd stride is less likely to fall in step with the data.
+        sample = self._operator.entries(slice(0, m, stride | 1), slice(0, n))
+        return precise.column_inner(precise.cast(sample)) * (m / sample.shape[1])
+
+
+def _looks_shallow(way: GramWay, gram: Array, demand: Demand) -> bool:
+    """Judge from the Gram matrix whether its eigenproblem is worth solving."""
+    work, xp, n, kept = way.forming, way.forming.xp, gram.shape[1], demand.most_kept
+    # ‖AᴴA‖_F is a far closer bound on σ₁² than the trace.
+    top = xp.sqrt(work.backend.squared_frobenius(gram))
+    if kept >= n:
+        return demand.admits(way.error, np.sqrt(work.read(top)[0]), is_hopeful=True)
+    # The square of Cholesky's pivot k is about 1/n of the energy beyond k values, and the next
+    # value holds roughly 1/2k of that energy.
+    order, rounding = min(n, 2 * kept + 2), 8 * work.eps
+    shift = (rounding * top + work.tiny)[:, None, None] * work.eye(order)
+    lower, succeeded = work.backend.cholesky(gram[:, :order, :order] + shift)
+    top, pivots, succeeded = work.read(top, work.real(xp.linalg.diagonal(lower)), succeeded)
+    squares = np.sort(pivots**2, axis=1)[:, -kept - 1] - 2 * rounding * top
+    left_out = np.sqrt(np.fmax(squares * succeeded, 0) * n / order)
+    return demand.admits(way.error, np.sqrt(top), is_hopeful=True, level=left_out)

@@ -1,0 +1,51 @@
+"""What a backend tells of its device: how long things take there, and how large they may be."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class DeviceModel:
+    """Times are in flops at the rate of a large product in real double precision.
+
+    An error in them costs time, never accuracy. A factorisation "loops" if the library takes the
+    members of a batch one by one, at a cost far above that of its batched kernel. Nothing loops in
+    that sense on a CPU.
+    """
+
+    step_overhead: float
+    """Python's and the launches' share of one block step, which a batch pays once."""
+    member_overhead: float
+    """What the small products and factors of a block step cost each member, however tiny."""
+    memory_rows: int
+    """Reading a dense matrix takes as long as multiplying it by this many more rows."""
+    sparse_entry_cost: float
+    """The time of a sparse product for each entry and row of the block."""
+    double_slowdown: float
+    """How many times as long the Gram problem takes in double precision as in single."""
+    lone_eigh: tuple[float, float, float]
+    """One eigenproblem of order n takes a + b·n² + c·n³."""
+    batched_eigh: tuple[float, float, float]
+    """The same for each member of a batch that does not loop."""
+    qr_column_cost: float
+    """What Householder QR spends on each entry beyond its products."""
+
+    largest_batched_eigh: float
+    largest_batched_svd: float
+    """Of either side."""
+    qr_loops: bool
+    reads_wait: bool
+    """Whether fetching a number is dearer than a pass over the matrix."""
+    most_members: int
+    """In one call of a factorisation."""
+    chunk_bytes: int
+    """How much of a stack to work on at once, if the free memory is unknown."""
+    cache_bytes: int | None
+    """How much one core can revisit cheaply; None where few large kernels do better."""
+    panel_entries: int
+    """The size of a temporary copy of some rows of a stack."""
+
+    def eigh_loops(self, size: int, order: int) -> bool:
+        return size > 1 and order > self.largest_batched_eigh
+
+    def svd_loops(self, size: int, longer_side: int) -> bool:
+        return size > 1 and longer_side > self.largest_batched_svd

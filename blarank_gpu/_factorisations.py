@@ -1,0 +1,138 @@
+"""The libraries' eigensolver and SVD as a GPU needs them: checked, and batched where possible."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._contract import Array, Host
+from ._orthogonalise import orthonormal_basis
+from ._workspace import Workspace
+
+# The check multiplies by this many fixed vectors, and so costs O(n²) beside the solver's O(n³).
+_PROBE_WIDTH = 2
+# LAPACK's vectors miss orthonormality by 6 to 15 eps each. A Jacobi solver's may miss it by more,
+# which in double precision harms nobody up to the second figure.
+_SOUND_LOSS_IN_EPS, _HARMLESS_LOSS = 32, 1e-12
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """What the library returned for a positive semidefinite stack G, before anyone has read it.
+
+    CuPy drops the solver's status, and cuSOLVER has returned wrong vectors with a good one.
+    """
+
+    vectors: Array
+    """The columns V, in descending order of value."""
+    evidence: tuple[Array, Array, Array]
+    """For a `Verdict`: the negated values, and the squared norms of (GV − VΛ)X and (VᴴV − I)X."""
+
+    @classmethod
+    def of(cls, work: Workspace, hermitian: Array) -> "Eigenpairs":
+        backend, (size, order, _) = work.backend, hermitian.shape
+        # Decomposing the negative saves reversing the vectors.
+        negative = -hermitian
+        values, vectors = backend.eigh(negative)
+        probe = work.cast(work.upload(_probe(order)))
+        probe = probe if size == 1 else work.xp.broadcast_to(probe, (size, order, _PROBE_WIDTH))
+        mixed = backend.multiply(vectors, probe)
+        residual = backend.multiply(negative, mixed)
+        residual -= backend.multiply(vectors, values[:, :, None] * probe)
+        loss = backend.adjoint_product(vectors, mixed) - probe
+        norms = backend.squared_frobenius(residual), backend.squared_frobenius(loss)
+        return cls(vectors, (values, *norms))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    values: Host
+    error: Host
+    """The backward error as a share of the largest value; infinite if the solver has failed."""
+    loss: Host
+    """How far a typical vector is from orthonormal to the others."""
+
+    @classmethod
+    def of(cls, evidence: list[Host], eps: float) -> "Verdict":
+        """Judge the evidence once read, for a caller who works to ``eps``."""
+        negated, squared_residual, squared_loss = evidence
+        values, order = -negated, negated.shape[1]
+        # Rounding spreads both errors over all directions.
+        residual, loss = np.sqrt(squared_residual / order), np.sqrt(squared_loss / order)
+        is_sorted = (values[:, :-1] >= values[:, 1:]).all(axis=1)
+        is_sound = is_sorted & np.isfinite(residual) & (loss <= sound_error(eps))
+        error = np.where(is_sound, residual / np.maximum(values[:, 0], 1e-300), np.inf)
+        return cls(values, error, loss)
+
+
+def sound_error(eps: float) -> float:
+    """The relative error beyond which an eigensolver has failed."""
+    return max(_SOUND_LOSS_IN_EPS * eps, _HARMLESS_LOSS)
+
+
+@functools.lru_cache(maxsize=64)
+def _probe(order: int) -> Host:
+    """Rows of unit length, so that a fault in any one eigenpair shows at its full size."""
+    draw = np.random.default_rng(order).standard_normal((1, order, _PROBE_WIDTH))
+    probe: Host = draw / np.linalg.norm(draw, axis=2, keepdims=True)
+    return probe
+
+
+def mended(work: Workspace, hermitian: Array, evidence: list[Host]) -> tuple[Host, Array | None]:
+    """Return the eigenvalues, and new eigenvectors as rows if the library's were wrong."""
+    verdict = Verdict.of(evidence, work.eps)
+    require_finite_output(verdict.values)
+    if (verdict.error <= sound_error(work.eps)).all():
+        return verdict.values, None
+    # For a positive semidefinite matrix the SVD gives the same, by another routine.
+    _, singular_values, rows = work.backend.svd(hermitian)
+    return work.read(singular_values)[0], rows
+
+
+def require_finite_output(values: Host) -> None:
+    if not np.isfinite(values).all():
+        raise ArithmeticError("a factorisation in the array library returned non-finite values")
+
+
+def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
+    """Return U, S and Vh. Where the library would loop over a long side, factor that side away."""
+    size, m, n = stack.shape
+    if not work.model.svd_loops(size, max(m, n)) or work.model.svd_loops(size, min(m, n)):
+        return work.backend.svd(stack)
+    if m > n:
+        left, values, right = thin_svd(work, stack.mT)
+        return right.mT, values, left.mT
+    basis = orthonormal_basis(work, stack)
+    left, values, mix = work.backend.svd(work.column_inner(basis.mT, stack.mT).mT)
+    return left, values, mix @ basis
+
+
+def singular_values(work: Workspace, stack: Array) -> Array:
+    size, m, n = stack.shape
+    if work.model.svd_loops(size, max(m, n)) and not work.model.svd_loops(size, min(m, n)):
+        return thin_svd(work, stack)[1]
+    return work.backend.singular_values(stack)
+
+
+def padded_svd(work: Workspace, stack: Array, orders: Host) -> tuple[Array, Array, Array]:
+    """The SVD of square matrices that are zero beyond ``orders``.
+
+    Only the members that are themselves too large go through the library's loop.
+    """
+    xp, backend, (size, width, _) = work.xp, work.backend, stack.shape
+    is_small = orders <= work.model.largest_batched_svd
+    if not work.model.svd_loops(size, width) or not is_small.any():
+        return backend.svd(stack)
+    groups = [group for group in map(np.flatnonzero, (is_small, ~is_small)) if group.size]
+    joined = [work.zeros(size, width, width) for _ in range(2)]
+    joined.insert(1, xp.zeros((size, width), dtype=work.real_dtype, device=backend.device))
+    start = 0
+    for members in groups:
+        rows, corner = slice(start, start + len(members)), slice(max(1, int(orders[members].max())))
+        chosen = xp.take(stack, backend.from_host(members), axis=0)
+        for whole, part in zip(joined, backend.svd(chosen[:, corner, corner]), strict=True):
+            whole[(rows, *[corner] * (part.ndim - 1))] = part
+        start = rows.stop
+    back = backend.from_host(np.argsort(np.concatenate(groups)))
+    left, values, right = (xp.take(whole, back, axis=0) for whole in joined)
+    return left, values, right

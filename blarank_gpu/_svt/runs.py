@@ -1,0 +1,94 @@
+"""Visiting a dense stack run by run on the working device, and gathering the results."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algorithms import spectrum
+from .._algorithms.shrinker import ShrinkageDemand, Shrinker
+from .._contract import Array, Backend, Host
+from .._inputs import Input, moved
+from .._operators import Operator
+from .._scaling import Norms, uncounted
+from .._workspace import Workspace
+
+# A norm within this power of two of 1 keeps the closed form in range, for upstream gradients of any
+# size that training meets. Scaling costs a copy.
+HARMLESS_EXPONENT = 20
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive members on the working device."""
+
+    work: Workspace
+    members: slice
+    tall: Array
+    is_transposed: bool
+
+    def fetch(self, stack: Array, source: Backend) -> Array:
+        """Bring over this run's part of an array that has the whole batch."""
+        is_whole = self.tall.shape[0] == stack.shape[0]
+        return moved(stack if is_whole else stack[self.members, ...], source, self.work.backend)
+
+    def turned(self, stack: Array) -> Array:
+        """Go from the caller's orientation to the tall one, or back."""
+        return stack.mT if self.is_transposed else stack
+
+    def scaled(self, shifts: Host) -> Operator:
+        return uncounted(self.work, self.tall, shifts)
+
+    def shrinker(self, norms: Norms, tau: Host, tol: float | None) -> tuple[Shrinker, Host]:
+        """Decompose the run times 2**shifts, and return those too."""
+        shifts, frobenius, tau = closed_form_scale(norms, tau)
+        operator = self.scaled(shifts)
+        demand = ShrinkageDemand.of(operator, frobenius, tau, tol)
+        return Shrinker.of(operator, demand, self.is_transposed), shifts
+
+
+def closed_form_scale(norms: Norms, tau: Host) -> tuple[Host, Host, Host]:
+    """Return the binary shifts, and ‖A‖_F and τ after them."""
+    shifts = -norms.exponents * (np.abs(norms.exponents) > HARMLESS_EXPONENT)
+    return shifts, norms.scaled(shifts), np.ldexp(tau, shifts)
+
+
+def chunks_of(source: Input, work: Workspace) -> Iterator[Run]:
+    """Yield as many members at a time as the device takes."""
+    _, m, n = source.shape
+    for chunk in source.chunks():
+        stack = source.part(chunk)
+        yield Run(work, chunk, stack.mT if m < n else stack, m < n)
+
+
+def runs_of(source: Input, work: Workspace) -> Iterator[Run]:
+    """Like `chunks_of`, in the shorter runs that suit the closed form on a CPU."""
+    for chunk in chunks_of(source, work):
+        size, first = chunk.tall.shape[0], chunk.members.start
+        runs = [] if size == 1 else spectrum.runs(chunk.scaled(np.zeros(size, dtype=np.int64)))
+        if len(runs) < 2:
+            yield chunk
+            continue
+        for run in runs:
+            members = slice(first + run.start, first + run.stop)
+            yield Run(work, members, chunk.tall[run, ...], chunk.is_transposed)
+
+
+class Gathered:
+    """An array with the whole batch, which the runs fill at its holder."""
+
+    def __init__(self, source: Input) -> None:
+        self._source = source
+        self.stack: Array = None
+
+    def put(self, run: Run, part: Array) -> None:
+        holder, size = self._source.holder, self._source.shape[0]
+        part = moved(part, run.work.backend, holder)
+        if part.shape[0] == size:
+            self.stack = part
+            return
+        with holder.select():
+            if self.stack is None:
+                shape = (size, *part.shape[1:])
+                self.stack = holder.xp.empty(shape, dtype=part.dtype, device=holder.device)
+            self.stack[run.members, ...] = part

@@ -1,0 +1,81 @@
+"""A short cut to the closed form for one small host matrix, whose arithmetic takes microseconds.
+
+Measuring, routing and gathering would take longer. This goes straight to the Gram matrix in double
+precision, and leaves whatever is unusual to the general path: bad input, an extreme scale, a deep
+cut or a doubtful eigensolver.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._algorithms.shrinker import Shrinker, allowance
+from .._algorithms.spectrum import GramWay
+from .._contract import Host
+from .._factorisations import sound_error
+from .._registry import backend_of
+from .._workspace import Workspace
+from .runs import HARMLESS_EXPONENT
+from .table import Table
+
+_MOST_ENTRIES = 2**12
+_DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+
+
+def is_small(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and 0 < shape[0] * shape[1] <= _MOST_ENTRIES
+
+
+@np.errstate(all="ignore")
+def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host, Host] | None:
+    """Return the result, and the vectors and the table to save; None if this is not the way."""
+    if A.dtype not in _DTYPES or not tau > 0:
+        return None
+    work, is_wide = _workspace(A.dtype), A.shape[0] < A.shape[1]
+    tall = A.T if is_wide else A
+    precise, n = tall.astype(work.in_double.dtype), tall.shape[1]
+    gram = precise.conj().T @ precise
+    # NaN fails the first test, as it does the others.
+    norm = float(gram.trace().real) ** 0.5
+    if not 2.0**-HARMLESS_EXPONENT < norm < 2.0**HARMLESS_EXPONENT:
+        return None
+    allowed = allowance(work, tol and float(tol), min(tau / norm, 1))
+    if not GramWay(work.in_double, work.in_double).error <= allowed:
+        return None
+
+    squares, vectors = np.linalg.eigh(gram)
+    # At this size the full check is as quick as a probe.
+    residual, loss = gram @ vectors - vectors * squares, vectors.conj().T @ vectors
+    loss.flat[:: n + 1] -= 1
+    is_sound = np.vdot(loss, loss).real <= n * sound_error(work.eps) ** 2
+    is_sound &= np.vdot(residual, residual).real <= n * (allowed * squares[-1]) ** 2
+    values = np.sqrt(np.abs(squares[None, ::-1]))
+    if not (is_sound and (squares[1:] >= squares[:-1]).all()):
+        return None
+
+    vectors = vectors[None, :, ::-1].astype(A.dtype)
+    shrinker = Shrinker.at(work, values, np.array([tau]), vectors, is_wide)
+    result = shrinker.apply(tall[None])[0]
+    table = Table.empty(1, n)
+    table.record(slice(1), tau, 0, shrinker)
+    return result.T if is_wide else result, vectors[0], table.numbers[0]
+
+
+@np.errstate(all="ignore")
+def gradients_small(
+    A: Host, vectors: Host, numbers: Host, upstream: Host, needs_A: bool, needs_tau: bool
+) -> tuple[Any, Any]:
+    """Return ∂A and ∂τ, or None if not needed, after `threshold_small`."""
+    is_wide = A.shape[0] < A.shape[1]
+    shrinker = Table(numbers[None]).shrinker(slice(1), _workspace(A.dtype), vectors[None], is_wide)
+    tall, G = (A.T, upstream.T) if is_wide else (A, upstream)
+    of_A, of_tau = shrinker.pull_back(tall[None], G[None], needs_A, needs_tau)
+    if needs_A:
+        of_A = of_A[0].T if is_wide else of_A[0]
+    return of_A, of_tau.reshape(()) if needs_tau else None
+
+
+@functools.cache
+def _workspace(dtype: np.dtype[Any]) -> Workspace:
+    return Workspace(backend_of(None), dtype, seed=0)
