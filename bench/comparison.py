@@ -9,6 +9,7 @@ import scipy.sparse
 from . import accuracy
 from .cases import Case
 from .contest import Entry, Failure, Outcome, contest, successes
+from .gram import gram_svd
 from .peers import Peer, rivals_of
 from .settings import Settings
 from .tables import Table, describe_shape
@@ -64,9 +65,10 @@ def best_peer(outcomes: list[Outcome], device: str, *, tuned: bool = False) -> O
 
 
 def _fits(peer: Peer, case: Case) -> bool:
-    if scipy.sparse.issparse(case.matrix) and (peer.is_full or peer.is_tuned):
+    needs_dense = peer.is_full or peer.is_tuned or not peer.takes_sparse
+    if (scipy.sparse.issparse(case.matrix) and needs_dense) or min(case.matrix.shape) > peer.widest:
         return False
-    return peer.is_full or bool(case.rank < min(case.matrix.shape))
+    return peer.is_full or peer.solve is gram_svd or bool(case.rank < min(case.matrix.shape))
 
 
 def _row(result: Outcome | Failure) -> dict[str, Any]:

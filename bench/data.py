@@ -40,3 +40,21 @@ def bootstrap(folder: Path, frames: int = 300) -> NDArray[np.uint8]:
     """Grey video frames of 120×160 as columns."""
     clip: NDArray[np.uint8] = np.load(folder / "video" / "bootstrap_gray.npy")
     return clip[:frames].reshape(frames, -1).T
+
+
+def mri_patches(folder: Path) -> NDArray[np.complex64]:
+    """Every third patch of 8×8 pixels in a series of 20 frames: 1715 matrices of 64×20."""
+    series = np.load(folder / "mri" / "dce.npy")
+    windows = np.lib.stride_tricks.sliding_window_view(series, (8, 8), (0, 1))[::3, ::3]
+    return np.ascontiguousarray(windows.reshape(-1, series.shape[2], 64).mT)
+
+
+def transformer_weights() -> NDArray[np.float32]:
+    """The six 1536×384 feed-forward weights of all-MiniLM-L6-v2, downloaded on first use."""
+    from huggingface_hub import hf_hub_download
+    from safetensors.numpy import load_file
+
+    tensors = load_file(
+        hf_hub_download("sentence-transformers/all-MiniLM-L6-v2", "model.safetensors")
+    )
+    return np.stack([tensors[f"encoder.layer.{i}.intermediate.dense.weight"] for i in range(6)])

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from .gram import gram_svd
 from .scipy_blas import on_scipys_blas
 from .tables import describe_error
 from .targets import Target, present_targets, statuses
@@ -27,6 +29,9 @@ class Peer:
     """A full SVD needs dense input, and is the only kind that is not told the rank."""
     is_tuned: bool = False
     """Whether we helped it beyond its defaults. It is then reported apart, on dense input."""
+    widest: float = math.inf
+    """The longest short side that it can be asked for."""
+    takes_sparse: bool = True
 
     def suits(self, backend: str, device: str) -> bool:
         return f"{backend}:{device.partition(':')[0]}" in self.runs_on
@@ -37,6 +42,14 @@ class Peer:
 
 def _full(library: Any, A: Any, rank: int) -> Any:
     return library.linalg.svd(A, full_matrices=False)
+
+
+def _gesvda(torch: Any, A: Any, rank: int) -> Any:
+    # The driver takes only tall matrices.
+    if A.shape[0] < A.shape[1]:
+        U, S, Vh = _gesvda(torch, A.mT, rank)
+        return Vh.mT, S, U.mT
+    return torch.linalg.svd(A, full_matrices=False, driver="gesvda")
 
 
 def _scikit_learn(extmath: Any, A: Any, rank: int) -> Any:
@@ -80,6 +93,8 @@ def _cupy_svds(linalg: Any, A: Any, rank: int) -> Any:
 PEERS = (
     Peer("NumPy full SVD", ("numpy:cpu",), "numpy", _full, is_full=True),
     Peer("torch full SVD", ("torch:cpu",), "torch", _full, is_full=True),
+    Peer("Gram + eigh (NumPy)", ("numpy:cpu",), "numpy", gram_svd, widest=10_000),
+    Peer("Gram + eigh (torch)", ("torch:cpu", "torch:cuda"), "torch", gram_svd, takes_sparse=False),
     Peer("scikit-learn", ("numpy:cpu",), "sklearn.utils.extmath", _scikit_learn),
     Peer("svd_lowrank", ("torch:cpu", "torch:cuda"), "torch", _svd_lowrank),
     Peer("fbpca", ("numpy:cpu",), "fbpca", _fbpca),
@@ -89,6 +104,8 @@ PEERS = (
     Peer("interpolative", ("numpy:cpu",), "scipy.linalg.interpolative", _interpolative),
     Peer("cuSOLVER SVD (torch)", ("torch:cuda",), "torch", _full, is_full=True),
     Peer("cuSOLVER SVD (CuPy)", ("cupy:cuda",), "cupy", _full, is_full=True),
+    Peer("gesvda SVD (torch)", ("torch:cuda",), "torch", _gesvda, is_full=True),
+    Peer("Gram + eigh (CuPy)", ("cupy:cuda",), "cupy", gram_svd, widest=10_000),
     Peer("CuPy svds", ("cupy:cuda",), "cupyx.scipy.sparse.linalg", _cupy_svds),
 )
 

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import os
 import tracemalloc
 import warnings
 from collections.abc import Iterable
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 import blarank_gpu as bg
 
@@ -58,8 +60,8 @@ class Target:
         finally:
             tracemalloc.stop()
 
-    def full_svd(self, array: Any) -> Any:
-        return self.library.linalg.svd(array, full_matrices=False)
+    def full_svd(self, array: Any, **options: Any) -> Any:
+        return self.library.linalg.svd(array, full_matrices=False, **options)
 
     def finished(self, run: Run) -> Run:
         """Make ``run`` use this device, and return only when the device is done."""
@@ -93,7 +95,7 @@ class TorchTarget(Target):
             return self.library.sparse_csr_tensor(*parts, host.shape, device=self.device)
 
     def download(self, array: Any) -> Matrix:
-        return np.asarray(array.detach().cpu())
+        return np.asarray(array.numpy(force=True))
 
     def synchronise(self) -> None:
         if self.is_gpu:
@@ -101,12 +103,23 @@ class TorchTarget(Target):
 
     def peak_bytes(self, run: Run) -> int | None:
         if not self.is_gpu:
-            return None
+            return self._peak_of_tensors(run) + (super().peak_bytes(run) or 0)
         cuda = self.library.cuda
         cuda.reset_peak_memory_stats(self.device)
         before = cuda.memory_allocated(self.device)
         run()
         return int(cuda.max_memory_allocated(self.device) - before)
+
+    def _peak_of_tensors(self, run: Run) -> int:
+        """The profiler sees only its own thread, and not what LAPACK allocates for itself."""
+        # Otherwise it announces each start and stop.
+        os.environ.setdefault("KINETO_LOG_LEVEL", "6")
+        profile = self.library.autograd.profiler.profile(profile_memory=True)
+        with threadpool_limits(1, "openmp"), profile:
+            run()
+        events = (e for e in profile.kineto_results.events() if e.name() == "[memory]")
+        changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+        return int(np.cumsum([0, *changes]).max())
 
 
 class CupyTarget(Target):

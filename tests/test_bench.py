@@ -13,7 +13,7 @@ from libraries import cupy_has_gpu, run_python
 from simulated import cupy_array
 
 import blarank_gpu as bg
-from bench import cli, peers, targets, timing
+from bench import cli, peers, targets, thresholding, timing
 from bench.accuracy import Accuracy, assess
 from bench.cases import Case, case_of_rank
 from bench.comparison import best_peer, compare
@@ -71,6 +71,28 @@ def test_every_peer_agrees_with_lapack(devices, shape, form):
         assert row["Value error"] < 1e-5, method
         assert row["Error ÷ θ"] < 0.1, method
         assert row["Told the rank"] == ("SVD" not in method and method != "blarank-gpu")
+
+
+@pytest.mark.parametrize(("tau", "best"), [(1.0, "Gram + `eigh`"), (3e-4, "Full SVD")])
+def test_an_inaccurate_gram_matrix_is_never_the_best_peer(monkeypatch, tau, best):
+    def race_with_fixed_times(runs, settings, rationed):
+        return {name: (Timing((1 if "Gram" in name else 2,)), run()) for name, run in runs.items()}
+
+    monkeypatch.setattr(thresholding, "paced_race", race_with_fixed_times)
+    values = np.r_[5, np.linspace(3, 1.5, 39) * tau]
+    A = case_of_rank("spiked", (60, 40), values, 1, "float32").matrix
+    (target,) = targets.select_targets(["torch:cpu"])
+    row = thresholding.race_thresholding(A, tau, target, QUICK, both_ways=True)
+    assert row["Best peer"] == best
+    assert max(row["Our error"], row["Its error"]) < 1e-5
+    assert row["Our gradient error"] < 1e-2
+
+
+def test_the_peak_of_tensors_counts_what_is_alive_at_once():
+    (target,) = targets.select_targets(["torch:cpu"])
+    zeros = target.library.zeros
+    peak = target.peak_bytes(lambda: [(zeros(10**6) + zeros(10**6)).sum() for _ in range(5)])
+    assert peak == pytest.approx(12e6, rel=0.01)
 
 
 def test_failing_and_missing_peers_give_their_reasons(monkeypatch):
@@ -175,7 +197,7 @@ def test_a_gpu_is_synchronised_and_its_transfers_are_timed(devices, monkeypatch)
     monkeypatch.setattr(cuda, "using_allocator", contextlib.nullcontext, False)
     devices[:] = STATUSES
     rows = rows_by_method(easy_case(), targets.select_targets(["cupy:cuda:1"]))
-    assert list(rows) == ["blarank-gpu", "cuSOLVER SVD (CuPy)", "CuPy svds"]
+    assert list(rows) == ["blarank-gpu", "cuSOLVER SVD (CuPy)", "Gram + eigh (CuPy)", "CuPy svds"]
     for row in list(rows.values())[:2]:
         assert row["Rank"] == "4 of 4"
         assert isinstance(row["Transfer"], Timing)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from checks import assert_promise
+from checks import assert_promise, assert_thresholded
 
 import blarank_gpu as bg
-from bench.data import bootstrap, cranfield, cranfield_texts, default_folder, mandrill
+from bench.data import bootstrap, cranfield, cranfield_texts, default_folder, mandrill, mri_patches
 from blarank_gpu._files.matrices import read_matrix
 from blarank_gpu._files.tables import TableFormat
 from blarank_gpu._semantic_search import SemanticIndex
@@ -81,3 +81,11 @@ def test_matrix_market_samples():
         else:
             expected = scipy.io.mmread(twin if twin.exists() else path, spmatrix=False)
             np.testing.assert_array_equal(read(path), scipy.sparse.coo_array(expected).toarray())
+
+
+@pytest.mark.parametrize("tau", [1e-3, 0.5, 5.0])
+def test_mri_patches(library, tau):
+    patches = mri_patches(DATA)
+    assert patches.shape == (1715, 64, 20)
+    patches = patches[::4]
+    assert_thresholded(patches, tau, library.host(bg.svt(library.array(patches), tau)))

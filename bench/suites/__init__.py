@@ -11,6 +11,7 @@ SUITES = {
     "single": "six dense matrices against every peer, and two of full rank",
     "others": "further sizes and spectra",
     "sparse": "Cranfield, and a large power-law matrix",
+    "shapes": "users' jobs on torch: patches, a skinny matrix, weights and steep spectra",
     "batch": "stacks of matrices with mixed ranks",
     "svt": "thresholding, its gradient, warm starts and a long training run",
     "robust": "robust PCA",

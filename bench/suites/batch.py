@@ -1,4 +1,4 @@
-"""Float32 stacks of mixed ranks, beside a loop and the library's own batched SVD."""
+"""Float32 stacks of mixed ranks, beside a loop, Gram + `eigh` and a batched SVD."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,6 +10,7 @@ import blarank_gpu as bg
 
 from .. import accuracy
 from ..cases import Case
+from ..gram import gram_svd
 from ..matrices import Matrix
 from ..settings import Settings
 from ..tables import Table, describe_shape
@@ -22,6 +23,7 @@ _QUICK_STACKS = [(32, 128, 64, 6), (1000, 3, 3, 3)]
 _THRESHOLD = 0.3
 _JUDGED = 16
 _BATCHED, _LOOP, _FULL = "`svd`", "one by one", "batched full SVD"
+_GRAM, _GESVDA = "Gram + `eigh`, told the rank", "`gesvda`"
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
@@ -54,12 +56,15 @@ def low_rank_plus_noise(size: int, m: int, n: int, most: int) -> Matrix:
 def _measure(
     stack: Matrix, true: Matrix, most_looped: int, settings: Settings, target: Target
 ) -> Iterator[dict[str, Any]]:
-    A = target.upload(stack)
+    A, highest_rank = target.upload(stack), int(np.sum(true > _THRESHOLD, axis=1).max())
     runs = {
         _BATCHED: target.finished(partial(bg.svd, A, _THRESHOLD, rng=0)),
         _LOOP: target.finished(lambda: [bg.svd(one, _THRESHOLD, rng=0) for one in A[:most_looped]]),
         _FULL: target.finished(partial(target.full_svd, A)),
+        _GRAM: target.finished(partial(gram_svd, target.library, A, highest_rank)),
     }
+    if target.backend == "torch" and target.is_gpu:
+        runs[_GESVDA] = target.finished(partial(target.full_svd, A, driver="gesvda"))
     timed = paced_race(runs, settings, rationed=() if target.is_gpu else (_LOOP, _FULL))
     for method, (time, result) in timed.items():
         if method == _LOOP:

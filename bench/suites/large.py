@@ -108,13 +108,21 @@ def _against_dask(mapped: Matrix, rank: int, repeats: int) -> Iterator[dict[str,
         result.U.compute()
         return result
 
+    def by_gram() -> Any:
+        squares, V = np.linalg.eigh((A.T @ A).compute())
+        S, V = np.sqrt(squares[::-1][:rank]), V[:, ::-1][:, :rank]
+        (A @ (V / S)).compute()
+        return S
+
     for threads in (None, 1):
         with threadpool_limits(threads):
             runs: dict[str, Run] = {"ours": ours, "theirs": partial(_compressed, A, rank, q)}
-            (our_time, result), (their_time, found) = race(runs, repeats).values()
+            timed = race(runs | {"gram": by_gram}, repeats).values()
+            (our_time, result), (their_time, found), (gram_time, gram_values) = timed
         for method, time, passes, values in (
             ("`svd`", our_time, result.passes, result.S),
             (f"`svd_compressed`, q = {q}", their_time, 2 * q + 2, found),
+            ("Gram + `eigh`", gram_time, 2, gram_values),
         ):
             yield {
                 "BLAS threads": threads or "default",

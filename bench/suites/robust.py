@@ -1,4 +1,4 @@
-"""`robust_pca` beside pyrpca and the paper's variant, on video if it is there."""
+"""`robust_pca` beside pyrpca, Gram + `eigh` and the paper's variant, on video if it is there."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,6 +11,7 @@ import blarank_gpu as bg
 
 from .. import data
 from ..contest import forgiving
+from ..gram import gram_svt
 from ..matrices import Matrix
 from ..settings import Settings
 from ..tables import Table, describe_error, describe_shape, skipped
@@ -37,6 +38,7 @@ def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
     }
     rivals: dict[str, tuple[Target, Run]] = {
         "pyrpca": (NUMPY, forgiving(partial(_pyrpca, A))),
+        "The usual loop on Gram + `eigh`": (NUMPY, partial(_gram_pursuit, A)),
         "The paper's variant": (NUMPY, partial(ours, A, method="sblarank", mu=1e-3, rho=1.1)),
     }
     entries |= rivals
@@ -64,6 +66,26 @@ def _synthetic_clip(pixels: int, frames: int) -> Matrix:
 def _pyrpca(A: Matrix) -> Run:
     solve = import_module("pyrpca").rpca_pcp_ialm
     return partial(solve, A, len(A) ** -0.5, tol=_TOLERANCE, verbose=False)
+
+
+def _gram_pursuit(A: Matrix) -> tuple[Matrix, Matrix]:
+    """The inexact augmented Lagrangian method, with its customary penalties."""
+    weight, norm, goal = (
+        len(A) ** -0.5,
+        np.linalg.eigvalsh(A.T @ A)[-1] ** 0.5,
+        _TOLERANCE * np.linalg.norm(A),
+    )
+    mu, S, Y = 1.25 / norm, np.zeros_like(A), A / max(norm, np.abs(A).max() / weight)
+    while True:
+        shifted = A + Y / mu
+        L = gram_svt(np, shifted - S, 1 / mu)
+        shifted -= L
+        S = shifted - shifted.clip(-weight / mu, weight / mu)
+        residual = A - L - S
+        if not np.linalg.norm(residual) > goal:
+            return L, S
+        Y += mu * residual
+        mu *= 1.5
 
 
 def _cells(A: Matrix, target: Target, time: Timing, result: Any) -> dict[str, Any]:

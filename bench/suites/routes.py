@@ -8,6 +8,7 @@ import blarank_gpu as bg
 
 from .. import accuracy
 from ..cases import Case, case_of_rank
+from ..gram import gram_svd
 from ..matrices import gapped_spectrum, power_spectrum
 from ..settings import Settings
 from ..tables import Table, describe_shape
@@ -42,8 +43,9 @@ def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
     rows.sort(key=lambda row: row["On"])
     formats = accuracy.FORMATS | {"Rank share": ".0%", FIGURE: ".2f", "Worst": ".2f"}
     note = (
-        "Float64. The full SVD is the same library's. An alternative that is far behind is timed"
-        " once. Accuracy is the worst of our three methods."
+        "Float64. The full SVD and Gram + `eigh` are the same library's, and no cut is too deep for"
+        " the latter. An alternative that is far behind is timed once."
+        " Accuracy is the worst of our three methods."
     )
     yield Table("routes", "Routes: the sweep", note, rows, formats)
     summary = [_summary([row for row in rows if row["On"] == str(t)]) for t in targets]
@@ -76,6 +78,7 @@ def _runs(case: Case, target: Target) -> dict[str, Run]:
         m: partial(bg.svd, A, case.threshold, method=m, rng=0) for m in _METHODS
     }
     runs["full SVD"] = partial(target.full_svd, A)
+    runs["Gram + `eigh`"] = partial(gram_svd, target.library, A, case.rank)
     return {name: target.finished(run) for name, run in runs.items()}
 
 

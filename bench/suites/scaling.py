@@ -16,10 +16,7 @@ from ..targets import NUMPY, Target
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
-    note = (
-        "A gap after 30 values, in float64. The ratios are to the smaller matrix. Torch does not"
-        " report its allocations on a CPU."
-    )
+    note = "A gap after 30 values, in float64. The ratios are to the smaller matrix."
     rows = list(_ten_times_the_rows(settings, targets))
     yield Table("rows", "Ten times the rows", note, rows, accuracy.FORMATS)
 

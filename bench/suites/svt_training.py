@@ -1,8 +1,7 @@
-"""The torch half of the `svt` suite: gradients, warm starts and a long training run."""
+"""The torch half of the `svt` suite: warm starts and a long training run."""
 
 import gc
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import psutil
@@ -15,23 +14,16 @@ from ..cases import Case
 from ..settings import Settings
 from ..tables import Table
 from ..targets import Target
+from ..thresholding import dense_svt, relative_error
 from ..timing import race
-from .svt import FORMATS, against_dense, dense_svt, relative_error
-
-Shrink = Callable[[torch.Tensor, float], torch.Tensor]
 
 
-def tables(
-    cases: list[Case], note: str, settings: Settings, targets: list[Target]
-) -> Iterator[Table]:
+def tables(case: Case, settings: Settings, targets: list[Target]) -> Iterator[Table]:
     torch.manual_seed(0)
-    rows = [_forward_and_backward(case, settings, target) for case in cases for target in targets]
-    yield Table("svt_gradient", "Thresholding: forward plus backward", note, rows, FORMATS)
-
     drifts = (1e-4, 1e-3, 1e-2)
-    rows = [_warm_and_cold(cases[-1], d, settings, target) for target in targets for d in drifts]
+    rows = [_warm_and_cold(case, d, settings, target) for target in targets for d in drifts]
     note = (
-        f"The forward pass with {cases[-1].name}, as the matrix takes random steps of the given"
+        f"The forward pass with {case.name}, as the matrix takes random steps of the given"
         " share of its Frobenius norm. Errors are those of the last call."
     )
     formats = dict.fromkeys(["Drift per call", "Warm error", "Cold error"], ".0e")
@@ -45,20 +37,6 @@ def tables(
     )
     formats = {"Loss": ".6g", "Dense loss": ".6g", "Memory, MB": ".0f"}
     yield Table("svt_training", "Thresholding: a long training run", note, rows, formats)
-
-
-def _gradient(shrink: Shrink, A: torch.Tensor, tau: float, upstream: torch.Tensor) -> torch.Tensor:
-    A = A.detach().requires_grad_()
-    return torch.autograd.grad(shrink(A, tau), A, upstream)[0]
-
-
-def _forward_and_backward(case: Case, settings: Settings, target: Target) -> dict[str, Any]:
-    A, tau, through_svd = target.upload(case.matrix), case.threshold, partial(dense_svt, target)
-    upstream = torch.randn_like(A)
-    exact = target.download(_gradient(through_svd, A.double(), tau, upstream.double()))
-    ours = partial(_gradient, bg.svt, A, tau, upstream)
-    dense = partial(_gradient, through_svd, A, tau, upstream)
-    return against_dense(case, ours, dense, exact, settings, target)
 
 
 def _warm_and_cold(case: Case, drift: float, settings: Settings, target: Target) -> dict[str, Any]:

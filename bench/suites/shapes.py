@@ -1,0 +1,146 @@
+"""Users' jobs: patches and skinny matrices to threshold, weights and steep spectra."""
+
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import blarank_gpu as bg
+
+from .. import accuracy, data, thresholding
+from ..contest import forgiving
+from ..gram import gram_svd
+from ..matrices import Matrix, with_spectrum
+from ..settings import Settings
+from ..tables import Table, describe_error, describe_shape, skipped
+from ..targets import Target
+from ..timing import paced_race
+
+_SHAPES = [
+    ((4096, 64, 8), "complex64"),
+    ((2048, 64, 16), "complex64"),
+    ((2000, 70, 36), "float32"),
+    ((500, 125, 65), "float32"),
+    ((10_000, 3, 3), "float32"),
+    ((36_864, 18), "complex64"),
+]
+_MRI_TAU = 0.5
+
+Job = tuple[str, Matrix, dict[str, Any]]
+
+
+def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
+    on_torch = [target for target in targets if target.backend == "torch"]
+    if not on_torch:
+        yield skipped("users' shapes", "They need torch among the targets.")
+        return
+    shrink = 16 if settings.quick else 1
+    jobs = [_noisy((shape[0] // shrink, *shape[1:]), dtype) for shape, dtype in _SHAPES]
+    try:
+        patches = data.mri_patches(settings.data)[::shrink]
+    except OSError as error:
+        yield skipped("the MRI patches", describe_error(error))
+    else:
+        jobs.insert(0, (f"MRI patches, {_describe(patches)}", patches, {"tau": _MRI_TAU}))
+    rows = []
+    for target in on_torch:
+        own = [_thresholding_row(job, target, settings) for job in jobs]
+        ratios = [row["Best ÷ ours"] for row in own]
+        mean = None if None in ratios else statistics.geometric_mean(ratios)
+        rows += [*own, {"Job": "geometric mean", "On": str(target), "Best ÷ ours": mean}]
+        rows.append(_thresholding_row(_noisy((64, 32), "float32"), target, settings))
+    note = (
+        "Forward plus backward. All but the MRI patches are rank 2 over noise, with τ inside the"
+        f" noise and about a tenth of σ₁. {thresholding.NOTE} Memory is our peak, less the result"
+        " and the gradient."
+    )
+    yield Table("shapes_svt", "Users' shapes: `svt`", note, rows, thresholding.FORMATS)
+
+    jobs = [_steep(n, cut) for n, cut in _steep_cuts(settings.quick)]
+    if not settings.quick:
+        try:
+            weights = data.transformer_weights()
+        except Exception as error:
+            yield skipped("the transformer weights", describe_error(error))
+        else:
+            rules: list[dict[str, Any]] = [{"rank": 32}, {"rtol": 0.3}, {"energy": 0.9}]
+            jobs[:0] = ((f"weights, {_describe(weights)}", weights, rule) for rule in rules)
+    rows = [_svd_row(job, target, settings) for target in on_torch for job in jobs]
+    note = (
+        "A steep spectrum is geometric. Gram + `eigh` is told the largest rank, and counts only"
+        f" if its values are within {accuracy.VALUE_TOLERANCE:.0e}. Memory is our peak, less the"
+        " result."
+    )
+    formats = {"Ours ÷ best": ".2f", "Memory ÷ A": ".1f", "Our error": ".0e", "Gram's error": ".0e"}
+    yield Table("shapes_svd", "Users' shapes: `svd`", note, rows, formats)
+
+
+def _describe(stack: Matrix) -> str:
+    sides = describe_shape(stack.shape[-2:])
+    return f"{len(stack)}×({sides}), {stack.dtype}" if stack.ndim > 2 else f"{sides}, {stack.dtype}"
+
+
+def _noisy(shape: tuple[int, ...], dtype: str) -> Job:
+    rng, (*batch, m, n) = np.random.default_rng(0), shape
+
+    def draw(*sides: int) -> Matrix:
+        parts = rng.standard_normal((2, *batch, *sides))
+        entries: Matrix = (parts[0] + 1j * parts[1]) / 2**0.5 if "complex" in dtype else parts[0]
+        return entries
+
+    stack = (draw(m, n) + 8 / n**0.5 * draw(m, 2) @ draw(2, n)).astype(dtype)
+    return _describe(stack), stack, {"tau": m**0.5}
+
+
+def _steep_cuts(quick: bool) -> list[tuple[int, float]]:
+    return [(128, 1e-10)] if quick else [(256, 1e-10), (1024, 1e-10), (1024, 1e-7), (1024, 1e-4)]
+
+
+def _steep(n: int, cut: float) -> Job:
+    matrix = with_spectrum(n, n, cut ** (np.arange(n) / (n / 2 + 0.5)))
+    return f"steep, {_describe(matrix)}", matrix, {"rtol": cut}
+
+
+def _thresholding_row(job: Job, target: Target, settings: Settings) -> dict[str, Any]:
+    name, host, rule = job
+    cells = thresholding.race_thresholding(host, rule["tau"], target, settings, both_ways=True)
+    return {"Job": name, **cells}
+
+
+def _svd_row(job: Job, target: Target, settings: Settings) -> dict[str, Any]:
+    name, host, rule = job
+    A, true = target.upload(host), np.atleast_2d(np.linalg.svdvals(host.astype(np.float64)))
+    ours = target.finished(partial(bg.svd, A, rng=0, **rule))
+    ranks = np.count_nonzero(np.atleast_2d(target.download(ours().S)), axis=1)
+    peers = {
+        thresholding.FULL: partial(target.full_svd, A),
+        thresholding.GRAM: partial(gram_svd, target.library, A, int(ranks.max())),
+    }
+    if target.is_gpu:
+        peers[thresholding.GESVDA] = partial(target.full_svd, A, driver="gesvda")
+    runs = {name: forgiving(partial(target.finished, peer)) for name, peer in peers.items()}
+    timed = paced_race({"`svd`": ours, **runs}, settings)
+
+    def error(factors: Any) -> float:
+        found = -np.sort(-np.atleast_2d(target.download(factors[1])))
+        members = zip(found, true, ranks, strict=True)
+        return max(accuracy.value_error(S, values[:rank]) for S, values, rank in members)
+
+    errors = {name: error(x) for name, (_, x) in timed.items() if not isinstance(x, Exception)}
+    accurate = (name for name in peers if errors.get(name, np.inf) <= accuracy.VALUE_TOLERANCE)
+    best = min(accurate, key=lambda name: timed[name][0].median, default=thresholding.FULL)
+    (our_time, result), peak = timed["`svd`"], target.peak_bytes(ours)
+    return {
+        "Job": name,
+        "Rule": ", ".join(f"{key}={value}" for key, value in rule.items()),
+        "Largest rank": ranks.max(),
+        "On": str(target),
+        **{name: timed[name][0] for name in errors},
+        "Best peer": best,
+        "Ours ÷ best": our_time.median / timed[best][0].median,
+        "Our error": errors["`svd`"],
+        "Gram's error": errors.get(thresholding.GRAM),
+        "Memory ÷ A": peak and (peak - sum(factor.nbytes for factor in result)) / host.nbytes,
+    }
