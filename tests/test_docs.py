@@ -7,6 +7,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -58,3 +59,20 @@ def test_unrolled_denoiser(monkeypatch, capsys):
     printed = run_example(monkeypatch, capsys, "unrolled_denoiser.py", "--steps", "20")
     first, last = map(float, re.findall(r"error (\S+),", printed))
     assert last < 0.7 * first
+
+
+def test_mri_denoiser_on_its_phantom(monkeypatch, capsys):
+    printed = run_example(monkeypatch, capsys, "mri_denoiser.py", "--steps", "12")
+    untrained = float(re.search(r"step 0: .* error (\S+)", printed)[1])
+    noisy, denoised = map(float, re.search(r"from (\S+) to (\S+)", printed).groups())
+    assert denoised < 0.7 * untrained < 0.7 * noisy
+    assert Path("mri_denoiser.png").exists()
+
+
+def test_mri_denoiser_takes_a_path(monkeypatch, capsys):
+    np.save("series.npy", np.arange(13 * 9 * 4, dtype=np.uint16).reshape(13, 9, 4))
+    assert "6 patches of 64×4" in run_example(monkeypatch, capsys, "mri_denoiser.py", "series.npy")
+    np.save("picture.npy", np.ones((20, 20)))
+    with pytest.raises(SystemExit):
+        run_example(monkeypatch, capsys, "mri_denoiser.py", "picture.npy")
+    assert "(rows, columns, frames)" in capsys.readouterr().err

@@ -1,0 +1,163 @@
+"""Denoise a dynamic MRI series by thresholding its overlapping patches, and learn the threshold.
+
+Over a small patch, the frames of a series are nearly linearly dependent, and the noise is not. So
+each patch becomes a matrix of pixels by frames, all of them go through one batched `svt`, and the
+overlapping results are averaged. Noise is added to the series, which then serves as the truth.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+import blarank_gpu as bg
+
+PATCH, STRIDE = 8, 3
+
+
+class PatchDenoiser(nn.Module):
+    def __init__(self, tau: float) -> None:
+        super().__init__()
+        # On a logarithmic scale, one learning rate suits data of any size.
+        self.log_tau = nn.Parameter(torch.tensor(tau).log())
+
+    def forward(self, series: Tensor) -> Tensor:
+        height, width, frames = series.shape
+        pixels = patch_pixels(height, width).to(series.device)
+        patches = bg.svt(series.reshape(-1, frames)[pixels], self.log_tau.exp())
+        total = series.new_zeros(height * width, frames)
+        total = total.index_add(0, pixels.ravel(), patches.reshape(-1, frames))
+        return (total / pixels.ravel().bincount()[:, None]).reshape(series.shape)
+
+
+def patch_pixels(height: int, width: int) -> Tensor:
+    """Return a row of flat pixel numbers for each patch. The last ones lie against the edges."""
+    tops, lefts = (
+        torch.tensor([*range(0, side - PATCH, STRIDE), side - PATCH]) for side in (height, width)
+    )
+    corners = tops[:, None] * width + lefts
+    offsets = torch.arange(PATCH)[:, None] * width + torch.arange(PATCH)
+    return corners.reshape(-1, 1) + offsets.ravel()
+
+
+def phantom(height: int = 96, width: int = 80, frames: int = 20) -> Tensor:
+    """Ellipses that take up a contrast agent at their own times, under a smooth phase."""
+    y, x = np.mgrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
+    t, series = np.linspace(0, 1, frames), np.zeros((height, width, frames))
+    # The centre and half-axes, the brightness before and at the peak, and the time of the peak.
+    for cy, cx, ry, rx, before, peak, when in [
+        (0, 0, 0.9, 0.85, 0.25, 0.35, 0.9),
+        (-0.35, -0.3, 0.35, 0.4, 0.35, 0.7, 0.7),
+        (0.4, -0.4, 0.25, 0.15, 0.3, 1.0, 0.4),
+        (0.4, 0.4, 0.25, 0.15, 0.3, 0.9, 0.45),
+        (0.1, 0.05, 0.08, 0.09, 0.2, 1.5, 0.15),
+        (-0.4, -0.2, 0.07, 0.08, 0.35, 1.1, 0.3),
+        (-0.4, 0.45, 0.2, 0.18, 0.1, 0.15, 0.6),
+    ]:
+        uptake = (t / when) ** 2 * np.exp(2 - 2 * t / when)
+        series[((y - cy) / ry) ** 2 + ((x - cx) / rx) ** 2 < 1] = before + (peak - before) * uptake
+    return torch.tensor(series * np.exp(1j * (x + y**2))[:, :, None], dtype=torch.complex64)
+
+
+def load(path: Path) -> Tensor:
+    series = np.load(path)
+    is_series = isinstance(series, np.ndarray) and series.ndim == 3 and series.dtype.kind in "iufc"
+    if not is_series or min(series.shape[:2]) < PATCH or series.shape[2] < 2:
+        raise ValueError(
+            f"expected numbers of shape (rows, columns, frames), {PATCH}×{PATCH}×2 or more"
+        )
+    if not (np.isfinite(series).all() and series.any()):
+        raise ValueError("it must be finite, and not all zero")
+    # Thresholds and noise are then shares of the brightest pixel.
+    series = series.astype(np.complex128 if series.dtype.kind == "c" else np.float64)
+    series = torch.from_numpy(series / np.abs(series).max())
+    return series.to(torch.complex64 if series.is_complex() else torch.float32)
+
+
+def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
+    return ((estimate - truth).abs().square().sum() / truth.abs().square().sum()).sqrt()
+
+
+def draw(pictures: dict[str, Tensor], history: list[tuple[float, float]], path: Path) -> None:
+    truth = pictures["Truth"].abs()
+    frame = int(truth.sum(dim=(0, 1)).argmax())
+    row, column = divmod(int(truth.std(dim=2).argmax()), truth.shape[1])
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    top, bottom = figure.subplots(2, 3, height_ratios=(1.6, 1))
+    white = float(truth[:, :, frame].quantile(0.995))
+    for axes, (name, series), style in zip(
+        top, pictures.items(), ("k-", "C1.", "C0-"), strict=True
+    ):
+        axes.imshow(series[:, :, frame].abs().numpy(), cmap="gray", vmin=0, vmax=white)
+        axes.plot(column, row, "r+")
+        error = (
+            "" if name == "Truth" else f", error {relative_error(series, pictures['Truth']):.3f}"
+        )
+        axes.set(title=f"{name}{error}", xticks=[], yticks=[])
+        bottom[0].plot(series[row, column].abs().numpy(), style, label=name)
+    top[0].set_ylabel(f"Frame {frame}")
+    bottom[0].set(xlabel="Frame", ylabel="Magnitude at the cross")
+    bottom[0].legend()
+    for axes, values, label in zip(
+        bottom[1:], zip(*history, strict=True), ("τ", "Training error"), strict=True
+    ):
+        axes.plot(values)
+        axes.set(xlabel="Step", ylabel=label, ylim=(0, None))
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("data", nargs="?", type=Path, help="a .npy of rows × columns × frames (default: a phantom)")
+    add(
+        "--noise", type=float, default=0.5, help="its level, over that of the series (default: 0.5)"
+    )
+    add("--steps", type=int, default=40)
+    add("--device", default="cpu")
+    add("--output", type=Path, default=Path("mri_denoiser.png"))
+    arguments = parser.parse_args()
+    if not 0 < arguments.noise < np.inf or arguments.steps < 1:
+        parser.error("--noise and --steps must be positive")
+    if not arguments.output.parent.is_dir():
+        parser.error(f"there is no folder {arguments.output.parent}")
+    try:
+        truth = phantom() if arguments.data is None else load(arguments.data)
+    except (OSError, ValueError, EOFError) as error:
+        parser.error(f"cannot use {arguments.data}: {error}")
+
+    torch.manual_seed(0)
+    truth = truth.to(arguments.device)
+    sigma = arguments.noise * float(truth.abs().square().mean().sqrt())
+    model = PatchDenoiser(tau=2 * sigma).to(arguments.device)
+    optimizer, history = torch.optim.Adam(model.parameters(), lr=0.15, betas=(0.5, 0.99)), []
+    start = time.perf_counter()
+    for step in range(arguments.steps):
+        optimizer.zero_grad()
+        loss = relative_error(model(truth + sigma * torch.randn_like(truth)), truth)
+        loss.backward()
+        history.append((model.log_tau.exp().item(), loss.item()))
+        if step % 10 == 0:
+            print(f"step {step}: τ = {history[-1][0]:.3g}, error {loss.item():.3f}")
+        optimizer.step()
+    milliseconds = 1e3 * (time.perf_counter() - start) / arguments.steps
+    count = len(patch_pixels(*truth.shape[:2]))
+    print(f"{count} patches of {PATCH**2}×{truth.shape[2]}, {milliseconds:.0f} ms a step")
+
+    noisy = truth + sigma * torch.randn_like(truth)
+    with torch.no_grad():
+        denoised = model(noisy)
+    before, after = (relative_error(series, truth) for series in (noisy, denoised))
+    tau = model.log_tau.exp().item()
+    print(f"On fresh noise, τ = {tau:.3g} takes the error from {before:.3f} to {after:.3f}")
+    pictures = {"Truth": truth.cpu(), "Noisy": noisy.cpu(), "Denoised": denoised.cpu()}
+    draw(pictures, history, arguments.output)
+    print(f"Wrote {arguments.output}")
+
+
+if __name__ == "__main__":
+    main()
