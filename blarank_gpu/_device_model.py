@@ -49,3 +49,7 @@ class DeviceModel:
 
     def svd_loops(self, size: int, longer_side: int) -> bool:
         return size > 1 and longer_side > self.largest_batched_svd
+
+    def only_long_side_loops(self, size: int, m: int, n: int) -> bool:
+        """Whether an SVD would loop, but that of the triangle of a QR factorisation would not."""
+        return self.svd_loops(size, max(m, n)) and not self.svd_loops(size, min(m, n))

@@ -96,10 +96,9 @@ def require_finite_output(values: Host) -> None:
 
 def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
     """Return U, S and Vh. Where the library would loop over a long side, factor that side away."""
-    size, m, n = stack.shape
-    if not work.model.svd_loops(size, max(m, n)) or work.model.svd_loops(size, min(m, n)):
+    if not work.model.only_long_side_loops(*stack.shape):
         return work.backend.svd(stack)
-    if m > n:
+    if stack.shape[1] > stack.shape[2]:
         left, values, right = thin_svd(work, stack.mT)
         return right.mT, values, left.mT
     basis = orthonormal_basis(work, stack)
@@ -108,8 +107,7 @@ def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
 
 
 def singular_values(work: Workspace, stack: Array) -> Array:
-    size, m, n = stack.shape
-    if work.model.svd_loops(size, max(m, n)) and not work.model.svd_loops(size, min(m, n)):
+    if work.model.only_long_side_loops(*stack.shape):
         return thin_svd(work, stack)[1]
     return work.backend.singular_values(stack)
 

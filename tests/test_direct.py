@@ -142,13 +142,6 @@ def test_auto_pays_for_no_route_that_it_abandons(
     assert sum(members) == eigenproblems
 
 
-def test_a_few_members_try_deflation_ahead_of_a_batch():
-    A = stack_of((300, 200), 40 * [1 / np.arange(1.0, 201)], np.float64)
-    result = bg.svd(A, 1 / 60.5, rng=0)
-    assert result.method == "direct"
-    assert np.median(result.passes) == 2 < result.passes.max()
-
-
 @pytest.mark.parametrize("rank", [3, 60])
 def test_a_low_rank_under_a_deep_cut_is_still_deflated(rank):
     A = with_spectrum((1200, 1000), np.geomspace(1, 0.1, rank))

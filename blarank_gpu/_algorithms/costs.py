@@ -82,7 +82,7 @@ def gram(operator: Operator, forming: float = 1, solving: float = 1) -> float:
 
 def full_svd(operator: Operator, with_vectors: bool = True) -> float:
     model, (size, m, n) = operator.work.model, operator.shape
-    if model.svd_loops(size, m) and not model.svd_loops(size, n):
+    if model.only_long_side_loops(size, m, n):
         passes = _CHOLESKY_PASSES * (2 * operator.product_cost(n) + overhead(operator) / 2)
         return passes + small_svd(operator, n)
     # Householder QR runs far below the rate of a product, the more so the thinner the matrix.

@@ -99,7 +99,7 @@ def _solve(problem: Problem) -> Solution:
     cut = problem.cut(found.values, norm)
     rank, none = int(cut.count.max()), Triplets.none(problem.operator)
     bound = np.sqrt(value_at(found.values, cut.count) ** 2 + found.uncertainty)
-    if not problem.needs_vectors or found.right is None:
+    if not problem.needs_vectors:
         triplets = replace(none, values=leading(found.values, cut.count), count=cut.count)
         return Solution.seen_whole(triplets, cut, bound, problem.floor(norm), none.right)
 

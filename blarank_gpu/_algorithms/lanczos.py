@@ -78,6 +78,8 @@ class BlockLanczos:
     def ritz_pairs(self) -> RitzPairs:
         work, size = self._work, self.dimension
         projected = self._projected[:, :size, :size]
+        # Rounding leaves the diagonal blocks unsymmetric, which would look like the solver's fault.
+        projected = (projected + work.adjoint(projected)) / 2
         pairs = Eigenpairs.of(work, projected)
         # A residual is a mix of the leftover's rows. Their coordinates in the queued block give its
         # length without forming it, up to what that block fails to span.

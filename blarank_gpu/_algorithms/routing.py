@@ -1,11 +1,10 @@
 """Choosing between deflation and the direct route. An error costs time, never accuracy.
 
-The evidence comes in order of its cost: the shape, a named rank, small samples of the entries, and
-a short search on a few members of a batch. The search itself can still give up later.
+The evidence comes in order of its cost: the shape, a named rank, and small samples of the entries.
+The search itself can still give up later.
 """
 
 from bisect import bisect
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,21 +13,19 @@ from .._operators import Operator
 from . import costs
 from .deflation import deflation, first_width
 from .direct import CutDemand, direct, direct_cost
-from .locking import Locked
 from .problem import Problem, Solution
 from .sampling import SAMPLE_WIDTH, has_rank_above, sampled_tails
-from .search import search
 
 NARROW = 32
 """With no more columns than this, a search of any length costs what the direct route does."""
-# What the direct route must cost, in block steps, for a search to beat it: across a wide gap, and
-# on a flat spectrum. Above the last figure, a whole batch can afford a search that fails.
-_STEPS_ACROSS_A_GAP, _STEPS_IF_FLAT, _AMPLE_STEPS = 8, 20, 40
+# What the direct route must cost, in block steps, for a search to beat it.
+_STEPS_ACROSS_A_GAP, _STEPS_WITHOUT_A_GAP, _STEPS_IF_FLAT = 8, 12, 20
+# Beside this many, the first steps of a search that fails hardly count.
+_AMPLE_STEPS = 40
 # A spectrum is flat if a sample leaves this share of ‖A‖_F² unexplained.
 _FLAT_SHARE = 0.2
 # A search's basis ends at about this many times the rank, on a typical spectrum and on a steep one.
 _USUAL_BASIS, _STEEP_BASIS = 3.0, 1.6
-_PILOT_STEPS = 4
 # Above this share of ‖A‖_F, a search foresees the rank early by itself.
 _SHALLOW = 0.003
 
@@ -87,34 +84,19 @@ def _looks_too_long(problem: Problem, budget: float) -> bool:
     # If the sample spans what matters, σ₁ is at least this share of ‖A‖_F.
     if (4 * tails < np.maximum(levels, rtols * norms / SAMPLE_WIDTH**0.5)).all():
         return False
-    if steps < _STEPS_IF_FLAT and (n * tails**2 > _FLAT_SHARE * norms**2).all():
+    is_flat = (n * tails**2 > _FLAT_SHARE * norms**2).all()
+    if steps < (_STEPS_IF_FLAT if is_flat else _STEPS_WITHOUT_A_GAP):
         return True
     if known_rank:
         return False
     # On a steep spectrum a search would learn of a high rank only as it reached it.
     affordable = bisect(range(demand.most_kept), budget, key=steep_cost)
     levels = np.maximum(levels, rtols * norms)
-    if affordable < demand.most_kept and has_rank_above(
+    return affordable < demand.most_kept and has_rank_above(
         operator, members, tails, levels, affordable
-    ):
-        return True
-    return steps < _AMPLE_STEPS and _pilot_gives_up(problem, steps)
+    )
 
 
 def _step_cost(operator: Operator, block_size: int | None) -> float:
     width = first_width(operator, block_size)
     return costs.lanczos_step(operator, width, 2 * width)
-
-
-def _pilot_gives_up(problem: Problem, steps: float) -> bool:
-    """Start a search on a few members of a batch, and tell whether most of them abandon it."""
-    work, (size, _, n), block_size = problem.work, problem.operator.shape, problem.block_size
-    count = min(max(size // 16, 1), 8)
-    pilot = problem.select(work, (np.arange(count) * size + size // 2) // count)
-    pilot_step = _step_cost(pilot.operator, block_size)
-    if 3 * count * pilot_step > size * _step_cost(problem.operator, block_size):
-        return False
-    start = work.gaussian(count, first_width(problem.operator, block_size), n)
-    pilot = replace(pilot, report=lambda stage, ranks: None)
-    found, _ = search(pilot, Locked.nothing(pilot), start, steps * pilot_step, False, _PILOT_STEPS)
-    return bool(found.abandoned.mean() > 0.5)

@@ -31,12 +31,7 @@ class Findings(PerMember):
 
 
 def search(
-    problem: Problem,
-    locked: Locked,
-    start: Array,
-    budget: float,
-    is_warm: bool,
-    most_steps: int | None = None,
+    problem: Problem, locked: Locked, start: Array, budget: float, is_warm: bool
 ) -> tuple[Findings, float]:
     """Search the remainder from the block ``start``; return the findings and their cost.
 
@@ -75,7 +70,7 @@ def search(
         # What is spent is gone either way, but a search that keeps overrunning has to end.
         overruns = spent > (2 * budget if has_cut.all() else budget)
         gives_up = overruns or to_come > budget or not lanczos.has_room
-        is_over = gives_up or steps >= (most_steps or MOST_STEPS)
+        is_over = gives_up or steps >= MOST_STEPS
         if is_over or collector.worth_retiring(done):
             is_locked = np.arange(lanczos.dimension) < verdict.lockable[:, None]
             is_refined = is_locked & is_refinable(verdict.squares, pairs.residuals)

@@ -93,9 +93,8 @@ def threshold(source: Input, tau: Any, settings: Settings, saves: bool = False) 
     held, method = source.workspace(), settings.method
     tol = finest_tol(held) if settings.tol is None else float(settings.tol)
     is_dense = not isinstance(source.matrix, Csr | Products) and 0 not in source.shape
-    may_iterate = method != "direct" and not (
-        method == "auto" and is_dense and min(source.shape[1:]) <= NARROW
-    )
+    is_narrow = is_dense and min(source.shape[1:]) <= NARROW
+    may_iterate = method != "direct" and not (method == "auto" and is_narrow)
     # The closed form draws nothing, but a generator that was given is checked all the same.
     needs_seed = may_iterate or not is_dense or settings.rng is not None
     seed = seed_for(source, settings.rng) if needs_seed else 0
