@@ -12,6 +12,7 @@ from .._contract import Array, Host
 from .._factorisations import Eigenpairs, mended
 from .._operators import Operator
 from .._orthogonalise import mend, orthonormalise, project_out
+from .._workspace import Workspace
 
 _FIRST_CAPACITY_IN_BLOCKS = 8
 
@@ -75,12 +76,13 @@ class BlockLanczos:
         self._coupled_from = old
         self._queue(image - coefficients @ recent)
 
-    def ritz_pairs(self) -> RitzPairs:
+    def ritz_pairs(self, precise: Workspace) -> RitzPairs:
+        """Solve the projected eigenproblem in the given precision."""
         work, size = self._work, self.dimension
-        projected = self._projected[:, :size, :size]
+        projected = precise.cast(self._projected[:, :size, :size])
         # Rounding leaves the diagonal blocks unsymmetric, which would look like the solver's fault.
         projected = (projected + work.adjoint(projected)) / 2
-        pairs = Eigenpairs.of(work, projected)
+        pairs = Eigenpairs.of(precise, projected)
         # A residual is a mix of the leftover's rows. Their coordinates in the queued block give its
         # length without forming it, up to what that block fails to span.
         coordinates = work.inner(self._leftover, self._queued)
@@ -90,13 +92,13 @@ class BlockLanczos:
             first, last = mix[:, :, : self.width], mix[:, :, size - self.width :]
             return [work.backend.squared_norms(x) for x in (first, last, last @ coordinates)]
 
-        mix = work.adjoint(pairs.vectors)
-        losses, defect, weights, ends, spanned, *evidence = work.read(
+        mix = work.cast(work.adjoint(pairs.vectors))
+        losses, defect, weights, ends, spanned, *evidence = precise.read(
             self._losses, work.backend.squared_frobenius(unspanned), *lengths(mix), *pairs.evidence
         )
-        squares, better_mix = mended(work, projected, evidence)
+        squares, better_mix = mended(precise, projected, evidence)
         if better_mix is not None:
-            mix = better_mix
+            mix = work.cast(better_mix)
             weights, ends, spanned = work.read(*lengths(mix))
         self._loss = float(losses.max())
         residuals = np.sqrt(spanned + ends * defect[:, None])
