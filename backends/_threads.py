@@ -13,9 +13,10 @@ from blarank_gpu._contract import Array
 Team: TypeAlias = Callable[[Callable[[], None], int], None]
 """Runs a task on up to that many threads, the caller's among them, and waits for them all."""
 
-# Half a millisecond of LAPACK, in members times entries, with each member's fixed cost as 20 more.
-_WORTH_SHARING, _MEMBER_COST = 8000, 20
+# Two milliseconds of LAPACK, in members times entries, with each member's fixed cost as 20 more.
+_WORTH_SHARING, _MEMBER_COST = 32_000, 20
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_FIRST_PROCESS = os.getpid()
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -34,7 +35,7 @@ def shared_out(
     """Factor the stack piece by piece on several threads; return the pieces of each factor."""
     size = stack.shape[0]
     # With several pieces each, a thread that is held up leaves its last ones to the others.
-    count = min(threads * min(1 + _work(stack) // (4 * threads * _WORTH_SHARING), 6), size)
+    count = min(threads * min(1 + _work(stack) // (threads * _WORTH_SHARING), 6), size)
     pieces = [stack[size * i // count : size * (i + 1) // count] for i in range(count)]
     waiting, results = list(range(count)), {}
     errors: list[BaseException] = []
@@ -74,13 +75,18 @@ def python_team(task: Callable[[], None], threads: int) -> None:
         thread.join()
 
 
-@functools.cache
 def openmp_team(extension: str) -> Team | None:
     """Borrow the OpenMP threads of a compiled module, or return None if it shows none.
 
     They spin for milliseconds after each of its operations, and would take that much from threads
     of our own. Its LAPACK also knows not to start more threads inside their parallel region.
     """
+    # A forked process would wait for ever for the threads of its parent.
+    return _find_openmp(extension) if os.getpid() == _FIRST_PROCESS else None
+
+
+@functools.cache
+def _find_openmp(extension: str) -> Team | None:
     try:
         # The search goes on into the libraries that the module loads. GNU's, LLVM's and Intel's
         # runtimes all have this entry point on Linux.

@@ -1,5 +1,6 @@
 """Turning a solution into the caller's result: scale, orientation, signs, flags and warnings."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -41,9 +42,7 @@ def package(
     values = np.zeros((len(ranks), ranks.max()), dtype=work.host_dtype)
     found = triplets.values[:, : values.shape[1]]
     values[:, : found.shape[1]] = np.ldexp(found, -exponents[:, None])
-    if not np.isfinite(values).all():
-        where = name_members(np.isinf(values[:, 0]), source.batch_shape)
-        raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
+    require_in_range(work, np.isinf(values.max(axis=1, initial=0)), source.batch_shape)
     threshold = np.ldexp(
         cut.level if options.rule in ("threshold", "rtol") else cut.edge, -exponents
     )
@@ -69,7 +68,9 @@ def package(
         if options.rank is not None:
             triplets = _completed(work, triplets, ranks)
         left, right = _with_normalised_signs(work, triplets)
-        U, Vh = source.deliver(work.adjoint(left)), source.deliver(right)
+        U = work.adjoint(left)
+        # Only a long U is too dear to lay out by rows.
+        U, Vh = source.deliver(_by_rows(work, U) if flip else U), source.deliver(right)
     return LowRank(
         U=U,
         S=source.deliver_host(values),
@@ -85,6 +86,12 @@ def package(
         # A copy, as a view would keep a whole basis alive.
         _spare=source.deliver(work.xp.astype(solution.spare, work.dtype, copy=True)),
     )
+
+
+def require_in_range(work: Workspace, overflows: Host, batch_shape: tuple[int, ...]) -> None:
+    if overflows.any():
+        where = name_members(overflows, batch_shape)
+        raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
 
 
 def empty_result(source: Input, options: Options, work: Workspace) -> LowRank:
@@ -141,7 +148,11 @@ def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, 
     largest = xp.reshape(xp.take(entries, starts + position, axis=0), (size, rank, 1))
     # A row of padding has no sign, and stays zero.
     turn = work.conj(largest) / (xp.abs(largest) + work.tiny)
-    return left * turn, right * turn
+    return left * turn, xp.reshape(entries, right.shape) * turn
+
+
+def _by_rows(work: Workspace, stack: Array) -> Array:
+    return work.xp.reshape(work.xp.reshape(stack, (math.prod(stack.shape),)), stack.shape)
 
 
 def _warn(

@@ -64,8 +64,9 @@ def phantom(height: int = 96, width: int = 80, frames: int = 20) -> Tensor:
 
 
 def load(path: Path) -> Tensor:
-    series = np.load(path)
-    is_series = isinstance(series, np.ndarray) and series.ndim == 3 and series.dtype.kind in "iufc"
+    with path.open("rb") as file:
+        series = np.lib.format.read_array(file)
+    is_series = series.ndim == 3 and series.dtype.kind in "iufc"
     if not is_series or min(series.shape[:2]) < PATCH or series.shape[2] < 2:
         raise ValueError(
             f"expected numbers of shape (rows, columns, frames), {PATCH}×{PATCH}×2 or more"
@@ -121,17 +122,25 @@ def main() -> None:
     add("--device", default="cpu")
     add("--output", type=Path, default=Path("mri_denoiser.png"))
     arguments = parser.parse_args()
-    if not 0 < arguments.noise < np.inf or arguments.steps < 1:
-        parser.error("--noise and --steps must be positive")
-    if not arguments.output.parent.is_dir():
-        parser.error(f"there is no folder {arguments.output.parent}")
+    output = arguments.output
+    if not 1e-6 <= arguments.noise <= 100 or arguments.steps < 1:
+        parser.error("--noise must lie between 1e-6 and 100, and --steps be positive")
+    if (
+        output.suffix not in (".png", ".pdf", ".svg")
+        or output.is_dir()
+        or not output.parent.is_dir()
+    ):
+        parser.error(f"--output must be a .png, .pdf or .svg in a folder that exists, got {output}")
     try:
         truth = phantom() if arguments.data is None else load(arguments.data)
-    except (OSError, ValueError, EOFError) as error:
+    except (OSError, ValueError) as error:
         parser.error(f"cannot use {arguments.data}: {error}")
+    try:
+        truth = truth.to(arguments.device)
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"cannot use --device {arguments.device}: {error}")
 
     torch.manual_seed(0)
-    truth = truth.to(arguments.device)
     sigma = arguments.noise * float(truth.abs().square().mean().sqrt())
     model = PatchDenoiser(tau=2 * sigma).to(arguments.device)
     optimizer, history = torch.optim.Adam(model.parameters(), lr=0.15, betas=(0.5, 0.99)), []
@@ -155,8 +164,8 @@ def main() -> None:
     tau = model.log_tau.exp().item()
     print(f"On fresh noise, τ = {tau:.3g} takes the error from {before:.3f} to {after:.3f}")
     pictures = {"Truth": truth.cpu(), "Noisy": noisy.cpu(), "Denoised": denoised.cpu()}
-    draw(pictures, history, arguments.output)
-    print(f"Wrote {arguments.output}")
+    draw(pictures, history, output)
+    print(f"Wrote {output}")
 
 
 if __name__ == "__main__":

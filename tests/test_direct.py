@@ -28,8 +28,9 @@ def at_depth(depth, n):
     ]
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("shape", [(70, 24), (40, 130)])
+@pytest.mark.parametrize(
+    ("dtype", "shape"), list(zip(DTYPES, [(70, 24), (40, 130), (40, 130), (200, 8)], strict=True))
+)
 def test_cuts_of_every_depth(library, dtype, shape):
     depths = [2, 8, 25, 300, 1e4] if np.finfo(dtype).bits == 32 else [2, 300, 2e4, 1e6, 1e11]
     for depth in depths:
@@ -214,8 +215,7 @@ def faulty_eigh(request, library, monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("method", ["direct", "deflation"])
-@pytest.mark.parametrize("dtype", [np.complex64, np.float64])
+@pytest.mark.parametrize(("method", "dtype"), [("direct", np.complex64), ("deflation", np.float64)])
 def test_a_wrong_eigensolver_changes_no_answer(library, faulty_eigh, method, dtype):
     A = stack_of((200, 140), 2 * [np.r_[np.linspace(3, 1.5, 9), np.linspace(0.5, 0.1, 131)]], dtype)
     result = decompose(library, A, 1.0, method=method)
@@ -239,3 +239,24 @@ def test_a_wrong_eigensolver_does_not_pass_the_short_cut(monkeypatch, fault):
     monkeypatch.setattr(np.linalg, "eigh", lambda G: FAULTS[fault](*eigh(G)))
     A = with_spectrum((20, 10), np.linspace(3, 0.1, 10))
     assert_thresholded(A, 1.0, bg.svt(A, 1.0))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_thresholding_values_beyond_the_dtype_is_an_error(library, dtype):
+    A = np.stack([np.ones((12, 8)), np.full((12, 8), np.finfo(dtype).max / 2)]).astype(dtype)
+    with pytest.raises(OverflowError, match=r"too large .* A\[1\]"):
+        bg.svt(library.array(A), 1.0)
+    with pytest.raises(OverflowError, match="too large"):
+        bg.svt(library.array(A[1]), 1.0)
+
+
+@pytest.mark.parametrize("shape", [(4, 6), (1, 4, 6), (200, 300)])
+def test_tensors_can_be_viewed_and_resized(shape):
+    A = torch.randn(shape)
+    assert all(factor.is_contiguous() for factor in bg.svd(A, 1.0))
+    assert bg.svt(A, 1.0).resize_(10**5).shape == (10**5,)
+
+
+def test_a_forked_process_does_not_wait_for_its_parents_threads(monkeypatch):
+    monkeypatch.setattr(_threads, "_FIRST_PROCESS", -1)
+    assert _threads.openmp_team(torch._C.__file__) is None

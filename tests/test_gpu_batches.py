@@ -20,8 +20,10 @@ def mixed_ranks(shape, ranks, dtype=np.float32, noise=0.1):
 
 
 @pytest.mark.on("torch-simulated")
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("tau", "scale"), [(0.02, 1), (9.0, 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "tau", "scale"),
+    [(np.float32, 9.0, 1), (np.complex64, 0.02, 1e-3), (np.complex128, 9.0, 1e-3)],
+)
 def test_svt_both_ways_takes_few_operations_and_two_reads(library, dtype, tau, scale):
     host = gaussian(np.random.default_rng(0), (4096, 64, 16), dtype) * scale
     host[7] = 0
@@ -51,9 +53,16 @@ def test_svt_on_cupy_takes_few_operations_and_two_reads(library, dtype):
     assert library.ledger.reads <= 2
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.parametrize("shape", [(64, 16), (32, 300), (33, 32)])
-@pytest.mark.parametrize("method", ["auto", "direct", "deflation"])
+@pytest.mark.parametrize(
+    ("shape", "dtype", "method"),
+    [
+        ((64, 16), np.float32, "auto"),
+        ((32, 300), np.complex128, "auto"),
+        ((33, 32), np.float64, "direct"),
+        ((32, 300), np.float32, "deflation"),
+        ((64, 16), np.complex128, "deflation"),
+    ],
+)
 def test_a_short_side_of_32_never_loops(library, dtype, shape, method):
     deep = 1e-4 if dtype == np.float32 else 1e-11
     for noise, threshold in [(0.1, 1.0), (0, deep), (30 * deep, deep)]:

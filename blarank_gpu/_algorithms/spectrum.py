@@ -23,6 +23,8 @@ from .demand import Demand
 _FORMING_ERROR, _SOLVING_ERROR = 2, 6
 # A bet on single precision pays for members this large: one miss repeats a whole run of small ones.
 _LARGE_ORDER, _LARGE_ENTRIES = 128, 2**17
+# And only if the next way takes this many times as long.
+_WORTH_A_BET = 1.2
 # A first look at a tall matrix takes this many rows for each column.
 _SAMPLE_SHAPE = 4
 # A run of members should outweigh this many steps' fixed cost.
@@ -123,12 +125,13 @@ def _gram_ways(operator: Operator, demand: Demand) -> Iterator[tuple[GramWay, bo
         # It would loop, or wait for the device in each pass of Cholesky-QR.
         affordable = math.inf
     is_large = n >= _LARGE_ORDER or m * n >= _LARGE_ENTRIES
-    for way, later in zip(ways, [*ways[1:], None], strict=True):
-        if way.cost(operator) >= affordable:
+    prices = [way.cost(operator) for way in ways]
+    for way, price, next_price in zip(ways, prices, [*prices[1:], math.inf], strict=True):
+        if price >= affordable:
             return
         if not demand.is_guess and demand.admits(way.error, demand.frobenius, is_hopeful=False):
             yield way, True
-        elif later is None or (is_large and later.cost(operator) > 1.2 * way.cost(operator)):
+        elif way is ways[-1] or (is_large and next_price > _WORTH_A_BET * price):
             least_norm = demand.frobenius / n**0.5
             if demand.most_kept < n or demand.admits(way.error, least_norm, is_hopeful=True):
                 yield way, False

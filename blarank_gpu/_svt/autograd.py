@@ -77,12 +77,16 @@ class _Threshold(torch.autograd.Function):
         if call.suits_short_cut(A) and tau.is_floating_point():
             found = threshold_small(A.numpy(force=True), tau.item(), call.settings.tol)
             if found is not None:
-                return tuple(map(torch.from_numpy, found))
+                result, *rest = map(torch.from_numpy, found)
+                # Torch cannot resize NumPy's memory.
+                return result.clone(), *rest
         source = call.take_in(A)
         outcome = threshold(source, tau, call.settings, call.is_recorded)
         saved = (x if isinstance(x, Tensor) else torch.from_numpy(x) for x in outcome.saved)
+        result = outcome.like(A)
+        is_borrowed = call.library is None and source.backend.name == "numpy"
         # Autograd forbids in-place changes to a view made in here, but not to a detached one.
-        return outcome.like(A).detach(), *saved
+        return result.clone() if is_borrowed else result.detach(), *saved
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -22,6 +22,7 @@ from .._arguments import (
 from .._contract import Array, Csr, Host, Products
 from .._driver import decompose, decompose_unless_direct
 from .._inputs import Input, are_alike, take_in_on, working_on
+from .._packaging import require_in_range
 from .._registry import backend_of
 from .._result import LowRank
 from .._scaling import Norms, frobenius_norms, uncounted
@@ -156,7 +157,7 @@ def _in_closed_form(
     source: Input, held: Workspace, norms: Norms, levels: Host, tol: float, saves: bool
 ) -> Thresholded:
     (size, m, n), result, vectors = source.shape, Gathered(source), Gathered(source)
-    ranks = np.empty(size, dtype=np.int64)
+    ranks, largest = np.empty(size, dtype=np.int64), np.empty(size, dtype=held.host_dtype)
     table = Table.empty(size if saves else 0, min(m, n))
     with nullcontext() if source.backend is source.holder else source.backend.activate():
         for run in runs_of(source, held.on(source.backend)):
@@ -167,6 +168,8 @@ def _in_closed_form(
                 vectors.put(run, shrinker.vectors)
                 table.record(members, tau, shifts, shrinker)
             ranks[members] = shrinker.ranks()
+            largest[members] = np.ldexp(shrinker.values[:, 0], -shifts)
+    require_in_range(held, np.isinf(largest) & (ranks > 0), source.batch_shape)
     if not saves:
         return Thresholded(source, result.stack, ranks, ())
     saved = source.deliver(vectors.stack), table.numbers.reshape(*source.batch_shape, -1)
