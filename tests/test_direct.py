@@ -124,7 +124,7 @@ def test_the_result_is_contiguous(shape):
     ("shape", "values", "rule", "eigenproblems"),
     [
         ((3, 600, 200), np.linspace(9, 1, 200), {"rank": 20}, 3),
-        ((1200, 300), np.linspace(9, 1, 300), {"rtol": 0.9}, 1),
+        ((1200, 300), np.linspace(9, 1, 300), {"rtol": 0.6}, 1),
         ((512, 512), np.geomspace(1, 1e-20, 512), {"rtol": 1e-10}, 0),
         ((512, 512), np.geomspace(1, 1e-20, 512), {"rank": 256}, 0),
         ((512, 512), np.geomspace(1, 1e-8, 512), {"rtol": 1e-4}, 1),
@@ -260,3 +260,12 @@ def test_tensors_can_be_viewed_and_resized(shape):
 def test_a_forked_process_does_not_wait_for_its_parents_threads(monkeypatch):
     monkeypatch.setattr(_threads, "_FIRST_PROCESS", -1)
     assert _threads.openmp_team(torch._C.__file__) is None
+
+
+@pytest.mark.parametrize("noise", [0.001, 0.3])
+def test_a_tall_matrix_of_low_rank_is_still_deflated(noise):
+    rng = np.random.default_rng(0)
+    A = gaussian(rng, (12_000, 12)) @ gaussian(rng, (12, 1000)) / 300
+    A += gaussian(rng, A.shape) * (noise / (12_000**0.5 + 1000**0.5))
+    result = bg.svd(A, 1.0, rng=0)
+    assert (result.method, result.rank) == ("deflation", 12)

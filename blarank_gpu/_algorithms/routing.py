@@ -22,8 +22,11 @@ NARROW = 32
 _STEPS_ACROSS_A_GAP, _STEPS_WITHOUT_A_GAP, _STEPS_IF_FLAT = 8, 12, 20
 # Beside this many, the first steps of a search that fails hardly count.
 _AMPLE_STEPS = 40
-# A spectrum is flat if a sample leaves this share of ‖A‖_F² unexplained.
-_FLAT_SHARE = 0.2
+# A spectrum is flat if a sample leaves this share of ‖A‖_F² unexplained, in values near θ.
+# Its σ₁ is then about the second share of ‖A‖_F.
+_FLAT_SHARE, _FLAT_TOP = 0.2, 0.1
+# From this many columns on, a search can outgrow the sample and still find a gap in time.
+_WIDE = 128
 # A search's basis ends at about this many times the rank, on a typical spectrum and on a steep one.
 _USUAL_BASIS, _STEEP_BASIS = 3.0, 1.6
 # Above this share of ‖A‖_F, a search foresees the rank early by itself.
@@ -84,8 +87,12 @@ def _looks_too_long(problem: Problem, budget: float) -> bool:
     # If the sample spans what matters, σ₁ is at least this share of ‖A‖_F.
     if (4 * tails < np.maximum(levels, rtols * norms / SAMPLE_WIDTH**0.5)).all():
         return False
-    is_flat = (n * tails**2 > _FLAT_SHARE * norms**2).all()
-    if steps < (_STEPS_IF_FLAT if is_flat else _STEPS_WITHOUT_A_GAP):
+    is_near = 2 * tails > np.maximum(levels, rtols * norms * _FLAT_TOP)
+    is_flat = ((n * tails**2 > _FLAT_SHARE * norms**2) & is_near).all()
+    # A named rank may stand on a gap that the sample cannot see.
+    if steps < _STEPS_IF_FLAT and is_flat and not known_rank:
+        return True
+    if steps < _STEPS_WITHOUT_A_GAP and (is_flat or n < _WIDE):
         return True
     if known_rank:
         return False

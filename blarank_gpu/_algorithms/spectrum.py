@@ -31,6 +31,7 @@ _SAMPLE_SHAPE = 4
 _STEPS_PER_RUN = 8
 # The work on a run takes a + b·n/m times its memory, which should be under twice the stack's.
 _COPIES, _SQUARE_COPIES = 3, 10
+_NEGLIGIBLE_BYTES = 2**19
 
 
 @dataclass(frozen=True)
@@ -104,11 +105,12 @@ def runs(operator: Operator) -> list[slice]:
     """Cut a batch into runs of members that suit a CPU's cache and cores, and spare its memory."""
     work, (size, m, n) = operator.work, operator.shape
     cache = work.model.cache_bytes
-    if size == 1 or cache is None:
+    stack_bytes = size * m * n * work.itemsize
+    if size == 1 or cache is None or stack_bytes <= _NEGLIGIBLE_BYTES:
         return [slice(0, size)]
     worthwhile = costs.gram(operator) / (_STEPS_PER_RUN * costs.overhead(operator))
     fewest = math.ceil((_COPIES + _SQUARE_COPIES * n / m) / 2)
-    count = max(size * m * n * work.itemsize / cache, min(fewest, worthwhile), 1)
+    count = max(stack_bytes / cache, min(fewest, worthwhile), 1)
     threads = min(work.backend.threads(), max(size // _COPIES, 1))
     return list(spans(size, threads * math.ceil(size / int(count) / threads)))
 
