@@ -18,6 +18,7 @@ NUMPY_CPU = DeviceModel(
     largest_batched_eigh=math.inf,
     largest_batched_svd=math.inf,
     qr_loops=False,
+    slices_copy=False,
     reads_wait=False,
     most_members=2**31 - 1,
     # Batching pays up to about this size; larger matrices run one after another.
@@ -43,6 +44,7 @@ CUPY_CUDA = DeviceModel(
     largest_batched_eigh=math.inf,
     largest_batched_svd=32,
     qr_loops=True,
+    slices_copy=True,
     reads_wait=True,
     # cuSOLVER's batched eigensolver is reported to refuse more than about 32,000.
     most_members=2**14,
@@ -51,5 +53,5 @@ CUPY_CUDA = DeviceModel(
     panel_entries=2**22,
 )
 
-# From 2.6 to at least 2.10. Later versions may batch larger orders, and lose little by our caution.
-TORCH_CUDA = replace(CUPY_CUDA, largest_batched_eigh=32)
+# The order holds from 2.6 to at least 2.10. Later versions may batch more, and lose little by it.
+TORCH_CUDA = replace(CUPY_CUDA, largest_batched_eigh=32, slices_copy=False)

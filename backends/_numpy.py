@@ -92,7 +92,7 @@ class NumpyBackend(Backend):
         left, values, right = _factorised(partial(np.linalg.svd, full_matrices=False), matrix)
         return left, values, right
 
-    def squared_norms(self, rows: Array) -> Array:
+    def short_squared_norms(self, rows: Array) -> Array:
         return np.vecdot(rows, rows).real
 
     def squared_frobenius(self, stack: Array) -> Array:
@@ -100,7 +100,7 @@ class NumpyBackend(Backend):
         stack = stack.mT if stack.mT.flags.c_contiguous else stack
         # BLAS spreads one long sum over its threads, but single precision would lose digits in it.
         if stack.flags.c_contiguous and stack.dtype == np.float64 and stack.size:
-            return self.squared_norms(stack.reshape(len(stack), -1))
+            return self.short_squared_norms(stack.reshape(len(stack), -1))
         return super().squared_frobenius(stack)
 
 

@@ -12,6 +12,7 @@ import torch
 from array_api_compat import torch as xp
 
 from blarank_gpu._contract import (
+    LONGEST_NORM,
     SEED_LIMIT,
     Array,
     Backend,
@@ -34,7 +35,6 @@ _LARGEST_SERIAL_ORDER = 128
 # NumPy's BLAS starts no threads on so few, which would fight torch's.
 _FEW_ENTRIES = 2**12
 _LEAST_STRIP = 80
-_LONGEST_RUNNING_SUM = 2**12
 # Those of `_parts` of a real and of a complex stack.
 _MATRIX_AXES = {False: (1, 2), True: (1, 2, 3)}
 
@@ -172,15 +172,14 @@ class TorchBackend(Backend):
             return (matrix.mT @ rows.mT).mT
         return (matrix.mT @ rows.mT.contiguous()).mT if rows.shape[1] >= 16 else rows @ matrix
 
-    def squared_norms(self, rows: Array) -> Array:
+    def short_squared_norms(self, rows: Array) -> Array:
         if not rows.is_complex():
             return torch.linalg.vector_norm(rows, dim=-1).square()
         # On a CPU the complex norm is up to a hundred times slower than that of the parts.
         return torch.linalg.vector_norm(_parts(rows), dim=(-2, -1)).square()
 
     def squared_frobenius(self, stack: Array) -> Array:
-        # A norm keeps one running total, which a longer sum would leave too coarse.
-        if stack.shape[1] * stack.shape[2] <= _LONGEST_RUNNING_SUM:
+        if stack.shape[1] * stack.shape[2] <= LONGEST_NORM:
             return (
                 torch.linalg.vector_norm(_parts(stack), dim=_MATRIX_AXES[stack.is_complex()]) ** 2
             )

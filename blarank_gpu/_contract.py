@@ -21,6 +21,8 @@ Sampler: TypeAlias = Callable[[tuple[int, ...], DType], Array]
 """Draws standard normal numbers of a shape and a real dtype."""
 
 SEED_LIMIT = 2**63 - 1
+LONGEST_NORM = 2**12
+"""A library's norm keeps a few running totals, which more terms would leave too coarse."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ class Products:
     apply_transpose: Callable[[Array], Array]
     shape: tuple[int, int]
     dtype: DType
+
+    def transposed(self) -> "Products":
+        return Products(self.apply_transpose, self.apply, self.shape[::-1], self.dtype)
 
 
 Matrix: TypeAlias = Array | Csr | Products
@@ -160,6 +165,17 @@ class Backend(ABC):
 
     def squared_norms(self, rows: Array) -> Array:
         """Sum squared moduli over the last axis, without a temporary the size of ``rows``."""
+        xp, (*others, length) = self.xp, rows.shape
+        if length <= LONGEST_NORM or 0 in others:
+            return self.short_squared_norms(rows)
+        whole = length - length % LONGEST_NORM
+        pieces = self.short_squared_norms(
+            xp.reshape(rows[..., :whole], (*others, -1, LONGEST_NORM))
+        )
+        total = xp.astype(xp.sum(pieces, axis=-1, dtype=xp.float64), pieces.dtype)
+        return total + self.short_squared_norms(rows[..., whole:]) if whole < length else total
+
+    def short_squared_norms(self, rows: Array) -> Array:
         return self.xp.linalg.vector_norm(rows, axis=-1) ** 2
 
     def squared_frobenius(self, stack: Array) -> Array:

@@ -33,6 +33,8 @@ class DeviceModel:
     largest_batched_svd: float
     """Of either side."""
     qr_loops: bool
+    slices_copy: bool
+    """Whether a product copies an operand that is a slice across memory."""
     reads_wait: bool
     """Whether fetching a number is dearer than a pass over the matrix."""
     most_members: int

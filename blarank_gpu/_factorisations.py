@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._contract import Array, Host
-from ._orthogonalise import orthonormal_basis
+from ._orthogonalise import is_too_tall, orthonormal_basis
 from ._workspace import Workspace
 
 # The check multiplies by this many fixed vectors, and so costs O(n²) beside the solver's O(n³).
@@ -95,8 +95,8 @@ def require_finite_output(values: Host) -> None:
 
 
 def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
-    """Return U, S and Vh. Where the library would loop over a long side, factor that side away."""
-    if not work.model.only_long_side_loops(*stack.shape):
+    """Return U, S and Vh. A long side that troubles the library is factored away first."""
+    if not _has_troublesome_side(work, stack):
         return work.backend.svd(stack)
     if stack.shape[1] > stack.shape[2]:
         left, values, right = thin_svd(work, stack.mT)
@@ -107,9 +107,15 @@ def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
 
 
 def singular_values(work: Workspace, stack: Array) -> Array:
-    if work.model.only_long_side_loops(*stack.shape):
+    if _has_troublesome_side(work, stack):
         return thin_svd(work, stack)[1]
     return work.backend.singular_values(stack)
+
+
+def _has_troublesome_side(work: Workspace, stack: Array) -> bool:
+    """Whether the long side would make the library loop over a batch, or lose digits."""
+    sides = stack.shape[1:]
+    return work.model.only_long_side_loops(*stack.shape) or is_too_tall(max(sides), min(sides))
 
 
 def padded_svd(work: Workspace, stack: Array, orders: Host) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """Orthonormalising blocks of rows by Cholesky-QR, the only route that GPUs run in batches."""
 
 from ._contract import Array
+from ._summation import LONGEST_SUM, RUNNING_TERMS
 from ._workspace import Workspace
 
 # A shifted pass divides the condition number by about 1/√eps, so three tame any block.
@@ -9,6 +10,8 @@ _REPAIR_PASSES = 3
 _MOST_SHIFTED_PASSES = 10
 # Losses of orthogonality: in eps, one to accept; in absolute terms, one that a plain pass mends.
 _HARMLESS_LOSS, _MILD_LOSS = 4, 0.01
+# Pieces with this many rows for each column make the next level of TSQR cheap.
+_PIECE_SHAPE = 8
 
 
 def project_out(work: Workspace, block: Array, basis: Array) -> Array:
@@ -57,11 +60,44 @@ def tidy(work: Workspace, block: Array) -> tuple[Array, Array]:
 
 def orthonormal_basis(work: Workspace, block: Array) -> Array:
     """Orthonormalise any rows, in order, turning zero or dependent ones into new directions."""
-    if work.model.qr_loops and block.shape[0] > 1:
+    if work.model.qr_loops and (block.shape[0] > 1 or is_too_tall(*block.mT.shape[1:])):
         basis = _repeated_cholesky_qr(work, block)
         if basis is not None:
             return basis
-    return work.xp.linalg.qr(block.mT)[0].mT
+    is_tall = is_too_tall(*block.mT.shape[1:])
+    return (_tall_skinny_q(work, block.mT) if is_tall else work.xp.linalg.qr(block.mT)[0]).mT
+
+
+def is_too_tall(height: int, width: int) -> bool:
+    """Whether Householder reflections of the whole height would lose digits in their sums."""
+    return height > max(LONGEST_SUM, 2 * _PIECE_SHAPE * width)
+
+
+def _tall_skinny_q(work: Workspace, columns: Array) -> Array:
+    """Return Q by TSQR: factor short pieces, and then the stack of their triangles."""
+    xp, (size, height, width) = work.xp, columns.shape
+    piece = max(RUNNING_TERMS, _PIECE_SHAPE * width)
+    if height < 2 * piece:
+        return xp.linalg.qr(columns)[0]
+    whole = height - height % piece
+    # NumPy factors in double precision, so it gets a band of pieces at a time.
+    step = piece * max(1, work.model.panel_entries // (size * piece * width))
+    bands = [slice(start, min(start + step, whole)) for start in range(0, whole, step)]
+    basis, triangles = work.zeros(*columns.shape), []
+    for band in bands:
+        Q, R = xp.linalg.qr(xp.reshape(columns[:, band, :], (size, -1, piece, width)))
+        basis[:, band, :] = xp.reshape(Q, (size, -1, width))
+        triangles.append(xp.reshape(R, (size, -1, width)))
+    mix = _tall_skinny_q(work, xp.concat([*triangles, columns[:, whole:, :]], axis=1))
+    for band in bands:
+        own = mix[:, band.start // piece * width : band.stop // piece * width, :]
+        Q = xp.reshape(basis[:, band, :], (size, -1, piece, width))
+        basis[:, band, :] = xp.reshape(
+            Q @ xp.reshape(own, (size, -1, width, width)), (size, -1, width)
+        )
+    if whole < height:
+        basis[:, whole:, :] = mix[:, whole // piece * width :, :]
+    return basis
 
 
 def _repeated_cholesky_qr(work: Workspace, block: Array) -> Array | None:

@@ -54,6 +54,14 @@ def package(
     bound = np.maximum(solution.bound, np.minimum(solution.bound + solution.floor, promised))
     stalled = solution.stalled | (solution.bound > promised + 4 * solution.floor)
     _warn(source, options, solution, stalled, threshold)
+    if operator.own_rounding == operator.floor_share:
+        # Its errors are beyond those of rounding, and must show whatever the margin.
+        bound = solution.bound + solution.floor
+        if ((bound > promised) & ~cut.raised).any():
+            warn(
+                f"the operator's products are accurate only to {operator.own_rounding:.0e}·‖A‖₂,"
+                " which error_bound includes: pass the matrix itself, or use double precision"
+            )
 
     method = options.method
     if method == "auto":

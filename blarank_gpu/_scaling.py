@@ -10,13 +10,16 @@ import numpy as np
 
 from ._batching import take
 from ._contract import Array, Csr, Host, Matrix, Products
-from ._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled
+from ._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled, sparse_products
 from ._reporting import name_members
+from ._summation import LONGEST_SUM
 from ._workspace import Workspace
 
 # The binary exponents between which ‖A‖_F needs no scaling, and the one it is scaled to.
 _SAFE_SINGLE, _SAFE_DOUBLE, _TARGET = (0, 24), (-150, 200), 12
 _PROBE_WIDTH = 4
+# Other vectors may meet this many times the rounding error that the probe did.
+_SAMPLE_MARGIN = 2
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms | N
     norms = norms or frobenius_norms(work, sample, ())[0]
     shifts = safe_shifts(work, norms.exponents)
     entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
+    if isinstance(matrix, Products) and max(matrix.shape) > LONGEST_SUM:
+        leaf.own_rounding = _measured_rounding(Scaled.by_exponents(leaf, shifts))
     return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), entries)
 
 
@@ -61,7 +66,7 @@ def leaf_and_sample(matrix: Matrix, work: Workspace, passes: PassCounter) -> tup
         leaf = Implicit(work, matrix, None, passes)
         return leaf, _probe(leaf)
     if isinstance(matrix, Csr):
-        leaf = Implicit(work, work.backend.sparse_products(matrix), matrix.data.shape[0], passes)
+        leaf = Implicit(work, sparse_products(work, matrix), matrix.data.shape[0], passes)
         return leaf, matrix.data[None, None, :] if matrix.data.shape[0] else work.zeros(1, 1, 1)
     return Dense(work, matrix, passes), matrix
 
@@ -111,6 +116,21 @@ def require_finite(largest: Host, batch_shape: tuple[int, ...], advice: str = ""
     if not np.isfinite(largest).all():
         where = name_members(~np.isfinite(largest), batch_shape)
         raise ValueError(f"non-finite entries (NaN or infinity) in {where}{advice}")
+
+
+def _measured_rounding(operator: Operator) -> float:
+    """Estimate the relative error of a linear operator's own long sums.
+
+    For Y = X Aᴴ, (Y A) Xᴴ equals Y Yᴴ, whose sums are ours. Y leans towards the leading vectors, so
+    the operator's terms add up as they will in the search.
+    """
+    tall = operator.transposed() if operator.shape[1] < operator.shape[2] else operator
+    work, n = tall.work, tall.shape[2]
+    right = work.gaussian(1, _PROBE_WIDTH, n)
+    left = tall.times_adjoint(right)
+    ours, theirs = work.inner(left, left), work.inner(tall.times(left), right)
+    gap, size = work.read(*(work.backend.largest_parts(x) for x in (ours - theirs, ours)))
+    return float(_SAMPLE_MARGIN * gap[0] / (size[0] + work.tiny))
 
 
 def _probe(operator: Operator) -> Array:

@@ -1,16 +1,15 @@
 """A backend together with the precision and the random stream of one call."""
 
 import hashlib
-from collections.abc import Callable
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from ._contract import Array, Backend, DType, Host, Sampler
+from ._summation import LONGEST_SUM, RUNNING_TERMS, in_pieces
 
 _LARGEST_KEPT_IDENTITY = 64
-_SHORT_SUM = 256
 _LONG_BATCH = 64
 
 
@@ -88,28 +87,24 @@ class Workspace:
     def adjoint(self, stack: Array) -> Array:
         return self.conj(stack).mT
 
+    def product(self, rows: Array, matrix: Array) -> Array:
+        """Return ``rows @ matrix`` for a large ``matrix``, however long the sums."""
+        product = self.backend.product
+        # Double precision has digits to spare, and a short product is not worth a copy of A.
+        is_fine = self.is_single and not self.model.slices_copy
+        if rows.shape[2] <= (RUNNING_TERMS if is_fine else LONGEST_SUM):
+            return product(rows, matrix)
+        return in_pieces(self.xp, lambda x, y: product(x.mT, y), rows.mT, matrix)
+
     def inner(self, rows: Array, others: Array) -> Array:
         """Return ``rows @ othersᴴ``. Only ``rows``, the thinner one, is copied to conjugate."""
-        return self.conj(self.backend.product(self.conj(rows), others.mT))
+        return self.conj(self.product(self.conj(rows), others.mT))
 
     def column_inner(self, *stacks: Array) -> Array:
-        """Return XᴴY for tall stacks X and Y, or XᴴX for one.
-
-        A long sum runs as a batch of short ones. That keeps its digits, and gives every core work
-        where the result is too small to share out.
-        """
-        product: Callable[..., Array] = (
-            self.backend.gram if len(stacks) == 1 else self.backend.adjoint_product
-        )
-        xp, (size, length, width) = self.xp, stacks[0].shape
-        piece = max(_SHORT_SUM, 16 * max(width, stacks[-1].shape[2]))
-        if length < 4 * piece:
-            return product(*stacks)
-        whole = length - length % piece
-        sums = product(*(xp.reshape(x[:, :whole, :], (-1, piece, x.shape[2])) for x in stacks))
-        sums = xp.reshape(sums, (size, -1, *sums.shape[1:]))
-        total = self.cast(xp.sum(sums, axis=1, dtype=self.in_double.dtype))
-        return total + product(*(x[:, whole:, :] for x in stacks)) if whole < length else total
+        """Return XᴴY for tall stacks X and Y, or XᴴX for one."""
+        if len(stacks) == 1:
+            return in_pieces(self.xp, self.backend.gram, *stacks)
+        return in_pieces(self.xp, self.backend.adjoint_product, *stacks)
 
     def upload(self, values: Host) -> Array:
         """Send real numbers, or a mask as zeros and ones, to the device."""

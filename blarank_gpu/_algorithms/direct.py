@@ -58,7 +58,7 @@ class CutDemand(Demand):
         return cls(
             frobenius=norm,
             level=np.maximum(np.maximum(rule.threshold, by_energy), problem.floor(0 * norm)),
-            rtol=np.maximum(rule.rtol, problem.floor_share),
+            rtol=np.maximum(rule.rtol, problem.operator.floor_share),
             most_kept=min(rule.rank, rule.cap),
             is_guess=bool(by_energy.any()),
             needs_right=problem.needs_vectors,

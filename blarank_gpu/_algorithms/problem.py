@@ -100,14 +100,9 @@ class Problem(PerMember):
         """The rounding error of one product with a unit vector, given ‖A‖₂."""
         return self.work.eps * np.maximum(norm, self.offset)
 
-    @property
-    def floor_share(self) -> float:
-        longest_sum = max(self.operator.shape[1:])
-        return float(max(32.0, 8 + longest_sum**0.5) * self.work.eps)
-
     def floor(self, norm: Host) -> Host:
         """The level under which singular values cannot be told from rounding errors."""
-        floor: Host = self.floor_share * np.maximum(norm, self.offset)
+        floor: Host = self.operator.floor_share * np.maximum(norm, self.offset)
         return floor
 
     def cut(self, values: Host, norm: Host, setbacks: Host | int = 0) -> Cut:

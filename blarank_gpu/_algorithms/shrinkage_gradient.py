@@ -45,7 +45,7 @@ def pull_back(operator: Operator, kept: Triplets, tau: Host, upstream: Array) ->
     host_f = np.where(is_kept, kept.values - tau[:, None], 0.0)
     s, f = work.upload(host_s)[:, :, None], work.upload(host_f)[:, :, None]
 
-    on_left = work.backend.product(left, upstream)
+    on_left = work.product(left, upstream)
     M = work.inner(on_left, right)
     Gv = on_left - M @ right
     Gu = work.inner(right, upstream) - work.adjoint(M) @ left

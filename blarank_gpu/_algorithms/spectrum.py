@@ -15,12 +15,13 @@ from .._contract import Array, Host
 from .._factorisations import Eigenpairs, Verdict, require_finite_output, singular_values, thin_svd
 from .._operators import Operator
 from .._operators.base import spans
+from .._summation import forming_error
 from .._workspace import Workspace
 from . import costs
 from .demand import Demand
 
-# Forming AᴴA perturbs it by up to about this many eps·σ₁², and LAPACK's solver by this many more.
-_FORMING_ERROR, _SOLVING_ERROR = 2, 6
+# LAPACK's solver perturbs AᴴA by up to about this many eps·σ₁².
+_SOLVING_ERROR = 6
 # A bet on single precision pays for members this large: one miss repeats a whole run of small ones.
 _LARGE_ORDER, _LARGE_ENTRIES = 128, 2**17
 # And only if the next way takes this many times as long.
@@ -55,10 +56,9 @@ class GramWay:
     forming: Workspace
     solving: Workspace
 
-    @property
-    def error(self) -> float:
-        """As a share of σ₁²."""
-        return _FORMING_ERROR * self.forming.eps + _SOLVING_ERROR * self.solving.eps
+    def error(self, height: int) -> float:
+        """As a share of σ₁², for a matrix of this many rows."""
+        return forming_error(height) * self.forming.eps + _SOLVING_ERROR * self.solving.eps
 
     def cost(self, operator: Operator) -> float:
         forming, solving = (
@@ -69,14 +69,14 @@ class GramWay:
 
 
 def spectrum(operator: Operator, demand: Demand) -> Spectrum:
-    work, grams = operator.work, _Grams(operator)
+    work, m, grams = operator.work, operator.shape[1], _Grams(operator)
     for way, is_sure in _gram_ways(operator, demand):
-        if not (is_sure or _looks_shallow(way, grams.estimate(way.forming), demand)):
+        if not (is_sure or _looks_shallow(way, m, grams.estimate(way.forming), demand)):
             continue
         pairs = Eigenpairs.of(way.solving, way.solving.cast(grams.exact(way.forming)))
         verdict = Verdict.of(way.solving.read(*pairs.evidence), work.eps)
         values = np.sqrt(np.maximum(verdict.values, 0))
-        uncertainty = np.maximum(verdict.error, way.error) * values[:, 0] ** 2
+        uncertainty = np.maximum(verdict.error, way.error(m)) * values[:, 0] ** 2
         if np.isfinite(uncertainty).all() and demand.is_met(values, uncertainty).all():
             return Spectrum(values, uncertainty, work.cast(pairs.vectors), loss=verdict.loss.max())
     del grams
@@ -94,9 +94,14 @@ def spectrum(operator: Operator, demand: Demand) -> Spectrum:
 
 def cost(operator: Operator, demand: Demand) -> float:
     """The time of `spectrum`, by the first way that is likely to do."""
-    is_counted = demand.most_kept < operator.shape[2]
+    _, m, n = operator.shape
+    is_counted = demand.most_kept < n
     for way, is_sure in _gram_ways(operator, demand):
-        if is_sure or is_counted or demand.admits(way.error, demand.frobenius / 2, is_hopeful=True):
+        if (
+            is_sure
+            or is_counted
+            or demand.admits(way.error(m), demand.frobenius / 2, is_hopeful=True)
+        ):
             return way.cost(operator)
     return costs.full_svd(operator, demand.needs_right)
 
@@ -131,11 +136,11 @@ def _gram_ways(operator: Operator, demand: Demand) -> Iterator[tuple[GramWay, bo
     for way, price, next_price in zip(ways, prices, [*prices[1:], math.inf], strict=True):
         if price >= affordable:
             return
-        if not demand.is_guess and demand.admits(way.error, demand.frobenius, is_hopeful=False):
+        if not demand.is_guess and demand.admits(way.error(m), demand.frobenius, is_hopeful=False):
             yield way, True
         elif way is ways[-1] or (is_large and next_price > _WORTH_A_BET * price):
             least_norm = demand.frobenius / n**0.5
-            if demand.most_kept < n or demand.admits(way.error, least_norm, is_hopeful=True):
+            if demand.most_kept < n or demand.admits(way.error(m), least_norm, is_hopeful=True):
                 yield way, False
 
 
@@ -163,13 +168,13 @@ class _Grams:
         return precise.column_inner(precise.cast(sample)) * (m / sample.shape[1])
 
 
-def _looks_shallow(way: GramWay, gram: Array, demand: Demand) -> bool:
+def _looks_shallow(way: GramWay, m: int, gram: Array, demand: Demand) -> bool:
     """Judge from the Gram matrix whether its eigenproblem is worth solving."""
     work, xp, n, kept = way.forming, way.forming.xp, gram.shape[1], demand.most_kept
     # ‖AᴴA‖_F is a far closer bound on σ₁² than the trace.
     top = xp.sqrt(work.backend.squared_frobenius(gram))
     if kept >= n:
-        return demand.admits(way.error, np.sqrt(work.read(top)[0]), is_hopeful=True)
+        return demand.admits(way.error(m), np.sqrt(work.read(top)[0]), is_hopeful=True)
     # The square of Cholesky's pivot k is about 1/n of the energy beyond k values, and the next
     # value holds roughly 1/2k of that energy.
     order, rounding = min(n, 2 * kept + 2), 8 * work.eps
@@ -178,4 +183,4 @@ def _looks_shallow(way: GramWay, gram: Array, demand: Demand) -> bool:
     top, pivots, succeeded = work.read(top, work.real(xp.linalg.diagonal(lower)), succeeded)
     squares = np.sort(pivots**2, axis=1)[:, -kept - 1] - 2 * rounding * top
     left_out = np.sqrt(np.fmax(squares * succeeded, 0) * n / order)
-    return demand.admits(way.error, np.sqrt(top), is_hopeful=True, level=left_out)
+    return demand.admits(way.error(m), np.sqrt(top), is_hopeful=True, level=left_out)

@@ -15,7 +15,7 @@ class _Adapter(Operator):
 
     def __init__(self, inner: Operator, first: Array, second: Array) -> None:
         self.work, self.shape, self.is_stored = inner.work, inner.shape, inner.is_stored
-        self.block_width = inner.block_width
+        self.block_width, self.own_rounding = inner.block_width, inner.own_rounding
         self._inner, self._first, self._second = inner, first, second
 
     def select(self, members: Host) -> Operator:
@@ -70,16 +70,16 @@ class Centred(_Adapter):
         """Return the centred operator and the norm of the part taken away."""
         work = inner.work
         size, m, _ = inner.shape
-        ones = work.zeros(size, 1, m) + 1
-        means = inner.times(ones) / m
+        means = inner.column_sums() / m
         (squares,) = work.read(work.backend.squared_frobenius(means))
-        return cls(inner, ones.mT, means), np.sqrt(m * squares)
+        return cls(inner, work.zeros(size, m, 1) + 1, means), np.sqrt(m * squares)
 
     def times(self, rows: Array) -> Array:
-        return self._inner.times(rows) - (rows @ self._first) * self._second
+        return self._inner.times(rows) - self.work.product(rows, self._first) * self._second
 
     def times_transpose(self, rows: Array) -> Array:
-        return self._inner.times_transpose(rows) - (rows @ self._second.mT) * self._first.mT
+        along = self.work.product(rows, self._second.mT)
+        return self._inner.times_transpose(rows) - along * self._first.mT
 
     def transposed(self) -> Operator:
         return Centred(self._inner.transposed(), self._second.mT, self._first.mT)

@@ -7,10 +7,13 @@ import numpy as np
 
 from .._contract import Array, Host
 from .._orthogonalise import project_out
+from .._summation import LONGEST_SUM, RunningSum
 from .._workspace import Workspace
 
 # Adding up the Gram matrices of flatter panels would cost too much beside forming them.
 _LEAST_PANEL_SHAPE = 8
+# Fewer equal terms than this add up within an eps or two.
+_FEW_ROWS = 16
 
 
 class Operator(ABC):
@@ -28,6 +31,15 @@ class Operator(ABC):
     """Wide blocks pay where reading the matrix, not arithmetic, limits a product."""
     gram_fits = True
     """Whether the caller's memory budget has room for the direct route."""
+    own_rounding: float | None = None
+    """If its sums are not ours to cut up: the error measured in them, as a share of ‖A‖₂."""
+
+    @property
+    def floor_share(self) -> float:
+        """The share of ‖A‖₂ under which singular values cannot be told from rounding errors."""
+        length = max(self.shape[1:])
+        longest_sum = min(length, LONGEST_SUM) if self.own_rounding is None else length
+        return float(max(max(32, 8 + longest_sum**0.5) * self.work.eps, self.own_rounding or 0))
 
     @abstractmethod
     def times(self, rows: Array) -> Array:
@@ -68,6 +80,22 @@ class Operator(ABC):
         """Return ``basis @ Aᴴ``, or its coordinates in an orthonormal basis that we remember."""
         return self.times_adjoint(basis)
 
+    def column_sums(self) -> Array:
+        """Return the sum of the rows, in one pass.
+
+        An error in it would pass for a singular value of the centred matrix. Each row enters in two
+        uneven parts, so that equal entries do not round alike and their errors cancel.
+        """
+        work, xp, (size, m, _) = self.work, self.work.xp, self.shape
+        if m <= _FEW_ROWS:
+            return self.times(work.zeros(size, 1, m) + 1)
+        # Between a half and one, so that the complement is exact.
+        share = 1 - np.random.default_rng(0).random(m, dtype=work.host_dtype) / 2
+        weights = work.zeros(size, 2, m)
+        weights[:, 0, :] = work.backend.from_host(share)
+        weights[:, 1, :] = 1 - weights[:, 0, :]
+        return xp.sum(self.times(weights), axis=1, keepdims=True)
+
     def gram_cost(self) -> float:
         return self.product_cost(self.shape[2]) * (0.75 if self.is_stored else 2)
 
@@ -82,12 +110,12 @@ class Operator(ABC):
         """
         work = self.work
         size, _, n = self.shape
-        gram = work.zeros(size, n, n)
         if self.is_stored:
+            parts = RunningSum()
             for _, panel in self.panels(max(n, self.panel_height(n))):
-                remainder = project_out(work, panel, deflated)
-                gram += work.inner(remainder.mT, remainder.mT)
-            return work.conj(gram)
+                parts.add(work.column_inner(project_out(work, panel, deflated)))
+            return parts.total
+        gram = work.zeros(size, n, n)
         for span, unit_rows in self._identity_panels():
             image = self.normal(project_out(work, unit_rows, deflated))
             gram[:, span, :] = project_out(work, image, deflated)
@@ -99,12 +127,10 @@ class Operator(ABC):
         height, cache = self.panel_height(n), precise.model.cache_bytes
         if cache is not None and precise is not self.work:
             height = min(height, cache // (2 * precise.itemsize * n * size))
-        total = None
+        parts = RunningSum()
         for _, panel in self.panels(max(height, _LEAST_PANEL_SHAPE * n)):
-            part = precise.column_inner(precise.cast(panel))
-            # Many panels would otherwise add their rounding errors up.
-            total = part if total is None else precise.in_double.cast(total) + part
-        return precise.cast(total)
+            parts.add(precise.column_inner(precise.cast(panel)))
+        return parts.total
 
     def squared_norm(self) -> Host:
         """Return ‖A‖_F². Without stored entries this multiplies A by a whole identity matrix."""

@@ -45,11 +45,11 @@ class Dense(Operator):
 
     def times(self, rows: Array) -> Array:
         self._passes.count()
-        return self.work.backend.product(rows, self._stack)
+        return self.work.product(rows, self._stack)
 
     def times_transpose(self, rows: Array) -> Array:
         self._passes.count()
-        return self.work.backend.product(rows, self._stack.mT)
+        return self.work.product(rows, self._stack.mT)
 
     def transposed(self) -> Operator:
         return Dense(self.work, self._stack.mT, self._passes)
@@ -95,9 +95,9 @@ class Implicit(Operator):
         return self._products.apply(rows[0, ...].mT).mT[None, ...]
 
     def transposed(self) -> Operator:
-        old = self._products
-        swapped = Products(old.apply_transpose, old.apply, old.shape[::-1], old.dtype)
-        return Implicit(self.work, swapped, self._entries, self._passes)
+        swapped = Implicit(self.work, self._products.transposed(), self._entries, self._passes)
+        swapped.own_rounding = self.own_rounding
+        return swapped
 
     def select(self, members: Host) -> Operator:
         return self

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._contract import DType, Host
 from .._operators.base import spans
+from .._summation import RunningSum
 
 Task: TypeAlias = Callable[[Any, slice], Any]
 """Takes a panel as it is stored, and its place along the long side."""
@@ -47,10 +49,15 @@ class StreamedStore(PanelStore):
 
     def total(self, task: Task) -> Any:
         results = (result for _, result in self._run(task))
-        total = next(results)
+        first = next(results)
+        if isinstance(first, list):
+            return list(chain(first, *results))
+        parts = RunningSum()
+        parts.add(first)
+        del first
         for result in results:
-            total += result
-        return total
+            parts.add(result)
+        return parts.total
 
     def stack(self, task: Task, width: int) -> Host:
         joined = np.empty((max(self.shape), width), self.dtype)

@@ -108,8 +108,7 @@ def survey(panel: Panel) -> list[tuple[float, ...]]:
 
 
 def column_sums(panel: Panel) -> Host:
-    work = panel.operator.work
-    return _fetch(panel, panel.operator.times(work.zeros(1, 1, panel.operator.shape[1]) + 1))
+    return _fetch(panel, panel.operator.column_sums())
 
 
 def squared_offset(panel: Panel) -> float:

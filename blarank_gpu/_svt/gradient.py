@@ -73,7 +73,7 @@ class _Backward:
             kept = kept.transposed(work) if run.is_transposed else kept
             if self._needs_tau:
                 # −Re tr(UᴴGV)
-                products = work.backend.product(kept.left, G) * work.conj(kept.right)
+                products = work.product(kept.left, G) * work.conj(kept.right)
                 self.of_tau.put(run, -work.xp.sum(work.real(products), axis=(1, 2)))
             if self._needs_A:
                 tau = levels[run.members]

@@ -41,7 +41,7 @@ def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host,
     if not 2.0**-HARMLESS_EXPONENT < norm < 2.0**HARMLESS_EXPONENT:
         return None
     allowed = allowance(work, tol and float(tol), min(tau / norm, 1))
-    if not GramWay(work.in_double, work.in_double).error <= allowed:
+    if not GramWay(work.in_double, work.in_double).error(len(tall)) <= allowed:
         return None
 
     squares, vectors = np.linalg.eigh(gram)
