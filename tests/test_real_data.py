@@ -1,5 +1,7 @@
 """Reference values on public data that may not be redistributed. docs/testing.md lists it."""
 
+import inspect
+
 import numpy as np
 import pytest
 import scipy.io
@@ -14,6 +16,13 @@ from blarank_gpu._semantic_search import SemanticIndex
 
 DATA = default_folder()
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no data folder: set BLARANK_TEST_DATA")
+
+
+def mmread(path):
+    # The keyword came with SciPy 1.15.
+    has_keyword = "spmatrix" in inspect.signature(scipy.io.mmread).parameters
+    options = {"spmatrix": False} if has_keyword else {}
+    return scipy.sparse.coo_array(scipy.io.mmread(path, **options))
 
 
 @pytest.mark.parametrize("method", ["auto", "deflation"])
@@ -34,7 +43,7 @@ def test_true_rank_for_every_seed(load, shape, rtol, rank, method):
 
 @pytest.mark.parametrize("name", ["illc1850", "mhd1280b", "lp_e226", "dwt_992"])
 def test_promise_on_suitesparse_matrices(name):
-    sparse = scipy.io.mmread(DATA / "sparse" / f"{name}.mtx", spmatrix=False)
+    sparse = mmread(DATA / "sparse" / f"{name}.mtx")
     dense = sparse.toarray()
     norm = np.linalg.norm(dense, 2)
     for method, share in [("deflation", 0.8), ("auto", 0.5), ("deflation", 0.2), ("auto", 1e-3)]:
@@ -79,8 +88,8 @@ def test_matrix_market_samples():
         elif path.name == "windows_newlines.mtx":
             np.testing.assert_array_equal(read(path), np.eye(3))
         else:
-            expected = scipy.io.mmread(twin if twin.exists() else path, spmatrix=False)
-            np.testing.assert_array_equal(read(path), scipy.sparse.coo_array(expected).toarray())
+            expected = mmread(twin if twin.exists() else path)
+            np.testing.assert_array_equal(read(path), expected.toarray())
 
 
 @pytest.mark.parametrize("tau", [1e-3, 0.5, 5.0])

@@ -34,7 +34,7 @@ def test_centred_it_is_pca(form):
 
 @pytest.mark.parametrize("center", [False, True])
 def test_folding_in(center):
-    X = scipy.sparse.random_array((100, 100), density=0.01, rng=0)
+    X = scipy.sparse.random_array((100, 100), density=0.01, random_state=np.random.default_rng(0))
     model = ThresholdSVD(center=center, method="deflation", random_state=0)
     np.testing.assert_allclose(model.fit_transform(X), model.fit(X).transform(X), atol=1e-12)
     np.testing.assert_allclose(np.linalg.norm(model.transform(X), axis=0), model.singular_values_)
