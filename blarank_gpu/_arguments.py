@@ -31,13 +31,12 @@ class Options:
     center: bool = False
     method: str = "auto"
     tol: float | None = None
-    remainder_tol: float | None = None
-    """How much the vectors' errors may add to the squared remainder, beside θ²; else `tol`."""
+    is_for_shrinkage: bool = False
+    """Whether `tol` is the error of U (S − θ) Vh as a share of ‖A‖₂, not that of the values."""
     block_size: int | None = None
     power_iterations: int = 2
     warm_start: LowRank | None = None
     progress: Callable[[Progress], object] | None = None
-    warns_of_floor: bool = True
     needs_vectors: bool = True
     keeps_basis: bool = False
     """Whether the paper's methods return Q and QᴴA as they are, in place of their SVD."""

@@ -173,7 +173,12 @@ def _pose(
         is_threshold=options.rule in ("threshold", "rtol"),
         eps=work.eps,
     )
-    tol = (1e-4 if work.is_single else 1e-6) if options.tol is None else float(options.tol)
+    tol, shrinkage_tol = 1e-4 if work.is_single else 1e-6, None
+    if options.is_for_shrinkage:
+        shrinkage_tol = options.tol
+        tol = max(tol, shrinkage_tol or 0)
+    elif options.tol is not None:
+        tol = float(options.tol)
     return Problem(
         # A matrix in panels is tall already.
         operator=operator.transposed() if flip and m < n else operator,
@@ -182,7 +187,7 @@ def _pose(
         frobenius=frobenius,
         needs_vectors=options.needs_vectors,
         tol=min(tol, _LOOSEST_TOL),
-        remainder_tol=min(options.remainder_tol or tol, _LOOSEST_TOL),
+        shrinkage_tol=shrinkage_tol,
         block_size=None if options.block_size is None else int(options.block_size),
         report=reporter,
     )

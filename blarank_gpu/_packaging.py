@@ -57,7 +57,7 @@ def package(
     if operator.own_rounding == operator.floor_share:
         # Its errors are beyond those of rounding, and must show whatever the margin.
         bound = solution.bound + solution.floor
-        if ((bound > promised) & ~cut.raised).any():
+        if options.is_for_shrinkage or ((bound > promised) & ~cut.raised).any():
             warn(
                 f"the operator's products are accurate only to {operator.own_rounding:.0e}·‖A‖₂,"
                 " which error_bound includes: pass the matrix itself, or use double precision"
@@ -167,7 +167,8 @@ def _warn(
     source: Input, options: Options, solution: Solution, stalled: Host, threshold: Host
 ) -> None:
     cut, batch_shape = solution.cut, source.batch_shape
-    if options.rule in ("threshold", "rtol") and options.warns_of_floor and cut.raised.any():
+    # Whatever lies under the floor changes a thresholded matrix by no more than rounding does.
+    if options.rule in ("threshold", "rtol") and not options.is_for_shrinkage and cut.raised.any():
         warn(
             f"the threshold is below the rounding floor of {name_members(cut.raised, batch_shape)},"
             f" and was raised to it ({threshold[cut.raised][0]:.3g})"

@@ -9,6 +9,7 @@ import blarank_gpu as bg
 
 # "Up to rounding", in units of eps·‖A‖₂. LAPACK's own SVD needs about half of this.
 ROUNDING = 64
+PIECE = 64
 
 
 def decompose(library, A, *args, **options):
@@ -29,18 +30,44 @@ def member(result, index):
     return replace(result, U=U[:, :rank], S=S[:rank], Vh=Vh[:rank], **scalars)
 
 
+def long_gram(columns):
+    """XᴴX of a stack in double precision. BLAS alone would lose digits in a long sum."""
+    columns = columns.astype(np.result_type(columns.dtype, np.float64))
+    if columns.shape[-2] <= 4 * PIECE:
+        return columns.conj().mT @ columns
+    pieces = _in_pieces(columns, PIECE)
+    parts = (pieces.conj().mT @ pieces).astype(np.result_type(columns.dtype, np.longdouble))
+    return parts.sum(axis=-3).astype(columns.dtype)
+
+
+def long_singular_values(stack):
+    """LAPACK's values, after QR of short pieces has taken away a long side."""
+    stack = stack.mT if stack.shape[-2] < stack.shape[-1] else stack
+    *batch, _, width = stack.shape
+    while stack.shape[-2] > 2 * (piece := max(PIECE, 2 * width)):
+        stack = np.linalg.qr(_in_pieces(stack, piece), mode="r").reshape(*batch, -1, width)
+    return np.linalg.svd(stack, compute_uv=False)
+
+
+def _in_pieces(columns, piece):
+    *batch, height, width = columns.shape
+    padding = np.zeros((*batch, -height % piece, width), columns.dtype)
+    return np.concatenate([columns, padding], axis=-2).reshape(
+        *batch, -(-height // piece), piece, width
+    )
+
+
 def assert_orthonormal(result):
     tolerance = ROUNDING * np.finfo(result.S.dtype).eps
-    for rows in (result.U.conj().T, result.Vh):
-        rows = rows.astype(np.complex128)
-        assert np.abs(rows @ rows.conj().T - np.eye(len(rows))).max(initial=0) <= tolerance
+    for columns in (result.U, result.Vh.T):
+        assert np.abs(long_gram(columns) - np.eye(columns.shape[1])).max(initial=0) <= tolerance
 
 
 def assert_promise(A, result, threshold=None, *, uncentred=None):
     """Check a result for one matrix. Without a threshold, θ is the first value left out."""
     A = A.astype(np.result_type(A.dtype, np.float64))
     U, S, Vh = (factor.astype(np.result_type(factor.dtype, np.float64)) for factor in result)
-    true = np.r_[np.linalg.svd(A, compute_uv=False), 0]
+    true = np.r_[long_singular_values(A), 0]
     norm = true[0] if uncentred is None else np.linalg.norm(uncentred, 2)
     rounding = ROUNDING * float(np.finfo(result.S.dtype).eps) * norm
     rank = result.rank

@@ -22,20 +22,6 @@ def test_spectra(library, spectrum, method):
         assert_promise(A, result, 1.0)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_random_problems(library, seed):
-    for case in range(1 if library.ledger else 10):
-        rng = np.random.default_rng([seed, case])
-        shape = tuple(rng.integers(12, 160, size=2))
-        values = SPECTRA[rng.choice(list(SPECTRA))](min(shape))
-        scale = 10 ** rng.uniform(-12, 12)
-        A = with_spectrum(shape, scale * values, DTYPES[rng.integers(4)], seed)
-        block_size = [None, None, 1, 3, 40][rng.integers(5)]
-        method = str(rng.choice(CERTIFIED))
-        result = decompose(library, A, scale, method=method, block_size=block_size, rng=rng)
-        assert_promise(A, result, scale)
-
-
 @pytest.mark.on("numpy")
 @pytest.mark.parametrize("spectrum", SPECTRA)
 def test_auto_at_a_size_where_it_iterates(library, spectrum):

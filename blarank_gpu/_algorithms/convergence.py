@@ -4,7 +4,7 @@ import numpy as np
 
 from .._contract import Host
 from .locking import Assessment
-from .problem import Problem
+from .problem import RESIDUAL_SHARE, Problem
 from .rules import value_at
 
 # Values closer than this (relative, in squares) count as one cluster, whose vectors may mix.
@@ -25,31 +25,40 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
     position = np.arange(squares.shape[1])
     refinable = is_refinable(squares, residuals)
 
+    def stepped(top_of_rest: Host) -> Host:
+        """The residuals after the power step, if the values left out are no higher than this."""
+        damping = np.where(refinable, np.minimum(top_of_rest[:, None] / squares, 1), 1)
+        damped: Host = damping * residuals
+        return damped
+
     def errors(top_of_rest: Host, least_gap: Host | float) -> Host:
-        """A Ritz value is off by about residual²/gap, less what the power step damps."""
-        rest = top_of_rest[:, None]
-        gaps = np.maximum(squares - rest, least_gap * squares)
-        damping = np.where(refinable, np.minimum(rest / squares, 1), 1)
-        estimates: Host = (damping * residuals) ** 2 / gaps
+        """A Ritz value is off by about residual²/gap."""
+        gaps = np.maximum(squares - top_of_rest[:, None], least_gap * squares)
+        estimates: Host = stepped(top_of_rest) ** 2 / gaps
         return estimates
 
     # The error stays in the remainder too, so it must be small beside θ². The certificate checks
     # that, but not the values: for them, allow for a missed value as high as θ may come.
     edge_square = np.minimum(verdict.least_edge, verdict.norm) ** 2
     missed = np.where(verdict.by_count, squares[:, 0], np.maximum(verdict.next_square, edge_square))
-    # A count can cut through a cluster, whose values must then be told apart.
+    # The cut can go through a cluster, whose values must then be told apart.
     is_crowded = np.zeros(squares.shape, dtype=bool)
     is_crowded[:, :-1] = squares[:, 1:] > (1 - _CLUSTER_GAP) * squares[:, :-1]
-    least_gap = np.where(is_crowded & verdict.by_count[:, None], problem.tol, _CLUSTER_GAP)
+    least_gap = np.where(is_crowded, problem.tol, _CLUSTER_GAP)
     # Spare pairs that have converged take no part in the error, and so widen the gap.
     is_open = (position >= lockable[:, None]) & (residuals > _SETTLED_SPARE * squares)
     is_open[:, -1] = True
     first_open = value_at(squares, np.argmax(is_open, axis=1))
     excess = np.maximum(
-        errors(first_open, _CLUSTER_GAP) / (0.5 * problem.remainder_tol * edge_square[:, None]),
+        errors(first_open, _CLUSTER_GAP) / (0.5 * problem.tol * edge_square[:, None]),
         # A value's relative error is half that of its square.
         errors(missed, least_gap) / (problem.tol * squares),
     )
+    if problem.shrinkage_tol is not None:
+        # These are the squared rows of E in `shrinkage_bound`. Later rounds need room there too.
+        rows = np.where(position < lockable[:, None], stepped(missed) ** 2 / squares, 0)
+        allowed = (RESIDUAL_SHARE / 2 * problem.shrinkage_tol * verdict.norm) ** 2
+        excess = np.fmax(excess, rows * (rows.sum(axis=1) / rows.max(axis=1) / allowed)[:, None])
     # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
     excess = np.fmin(excess, (residuals / (0.1 * verdict.noise[:, None])) ** 2)
     # `rtol` needs the largest value even when it is not kept, unless an earlier round found it.

@@ -14,6 +14,7 @@ from .direct import direct
 from .locking import Assessment, Locked, lock
 from .problem import Problem, Solution, spare_rows
 from .search import Findings, search
+from .shrinkage_bound import is_within_tolerance
 
 FAILURE_PROBABILITY = 1e-10
 # On a dense matrix, a wider block hardly shortens the certificate.
@@ -28,6 +29,16 @@ def deflation(
     Members that exhaust the space or the ``budget`` finish on the direct route. If all of them
     would, that is left to the caller, and the result is None.
     """
+    solution = _rounds(problem, guess, budget)
+    if solution is None or problem.shrinkage_tol is None:
+        return solution
+    is_within = is_within_tolerance(problem, solution, problem.shrinkage_tol)
+    collector: Collector[Solution] = Collector(problem.work, problem.size)
+    rest = collector.retire(is_within | solution.used_direct, solution)
+    return collector.close(direct(problem.select(problem.work, rest)) if rest.size else None)
+
+
+def _rounds(problem: Problem, guess: Array | None, budget: float) -> Solution | None:
     work, (size, _, n) = problem.work, problem.operator.shape
     collector: Collector[Solution] = Collector(work, problem.size)
     locked = Locked.nothing(problem)

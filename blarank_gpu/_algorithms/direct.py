@@ -12,6 +12,7 @@ from .problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows
 from .projection import Projection
 from .rounds import gram_rounds
 from .rules import Cut, leading, value_at
+from .shrinker import allowance, is_allowed
 from .spectrum import Spectrum
 
 # An uncertainty of this share of θ² moves a value near θ by half of what the rank allows.
@@ -71,8 +72,10 @@ class CutDemand(Demand):
         share = min(2 * problem.tol, _RANK_SHARE)
         if is_hopeful:
             share = max(share, (share * _USUAL_GAP) ** 0.5)
-        share = min(share, problem.remainder_tol**0.5)
+        share = min(share, problem.tol**0.5)
         allowed: Host = np.maximum(share * depth**2, 2 * _ROUNDING * problem.work.eps * depth)
+        if problem.shrinkage_tol is not None:
+            allowed = np.minimum(allowed, allowance(problem.work, problem.shrinkage_tol, depth))
         return allowed
 
     def is_met(self, values: Host, uncertainty: Host) -> Host:
@@ -85,10 +88,14 @@ class CutDemand(Demand):
         is_clear &= (last**2 - uncertainty >= cut.level**2) | (cut.count == 0)
         # The kept vectors' errors leave uncertainty/σ in the remainder. The values come from A on
         # their span, and so are off to second order if there is a gap.
-        most_left_over = np.maximum(problem.remainder_tol**0.5 * cut.edge, 2 * rounding)
+        most_left_over = np.maximum(problem.tol**0.5 * cut.edge, 2 * rounding)
         error = np.fmin(uncertainty, uncertainty**2 / (last**2 - left_out**2))
         is_accurate = error <= 2 * np.maximum(problem.tol * last, rounding) * last
         is_accurate &= uncertainty <= most_left_over * last
+        if problem.shrinkage_tol is not None:
+            is_accurate &= is_allowed(
+                problem.work, problem.shrinkage_tol, cut.level, values, uncertainty
+            )
         met: Host = (is_resolved | is_clear) & is_accurate
         return met
 
@@ -141,5 +148,7 @@ def _triplets_from_gram(
 
     projection = Projection.of(problem.operator, basis, cut.count)
     rounding = _ROUNDING * problem.rounding(norm)
-    unrotated = projection.unrotated(rounding, np.maximum(_LEFT_OVER_SHARE * cut.edge, rounding))
+    # What is left over adds to the bound in squares, but to the thresholded matrix as it is.
+    left_over = _LEFT_OVER_SHARE * cut.edge if problem.shrinkage_tol is None else 0
+    unrotated = projection.unrotated(rounding, np.maximum(left_over, rounding))
     return unrotated or (projection.rotated()[0].first(work, cut.count), np.zeros(problem.size))

@@ -12,7 +12,7 @@ from .._batching import PerMember
 from .._contract import Array, Host
 from .._orthogonalise import orthonormal_basis, tidy
 from .._workspace import Workspace
-from .problem import Problem, Triplets
+from .problem import RESIDUAL_SHARE, Problem, Triplets
 from .projection import Projection
 from .rules import Cut, value_at
 
@@ -78,7 +78,7 @@ def assess(problem: Problem, locked: Locked, squares: Host) -> Assessment:
     wanted = np.count_nonzero(is_new & (np.arange(merged.shape[1]) < cut.count[:, None]), axis=1)
 
     least_edge = np.sqrt(np.maximum(cut.edge**2 - uncertainty, cut.level**2))
-    resolution = _resolution(problem, noise, least_edge, floor)
+    resolution = _resolution(problem, noise, least_edge, norm)
     lockable = np.minimum(wanted, np.count_nonzero(values >= resolution[:, None], axis=1))
     resolved = (lockable == wanted) & (value_at(squares, wanted) + uncertainty <= cut.ceiling**2)
     return Assessment(
@@ -95,7 +95,7 @@ def assess(problem: Problem, locked: Locked, squares: Host) -> Assessment:
     )
 
 
-def _resolution(problem: Problem, noise: Host, edge: Host, floor: Host) -> Host:
+def _resolution(problem: Problem, noise: Host, edge: Host, norm: Host) -> Host:
     """The least singular value σ whose vector is worth locking.
 
     Noise turns that vector by noise/σ², which leaves noise/σ in the remainder and, being
@@ -104,8 +104,12 @@ def _resolution(problem: Problem, noise: Host, edge: Host, floor: Host) -> Host:
     tiny = np.finfo(np.float64).tiny
     clean_remainder = noise / np.maximum(0.01 * edge, tiny)
     accurate_value = np.sqrt(noise / (0.05 * np.sqrt(problem.tol)))
-    at_rounding = noise / np.maximum(floor / 4, tiny)
-    resolution: Host = np.minimum(np.maximum(clean_remainder, accurate_value), at_rounding)
+    least = np.maximum(clean_remainder, accurate_value)
+    if problem.shrinkage_tol is not None:
+        allowed = RESIDUAL_SHARE / 2 * problem.shrinkage_tol * norm
+        least = np.maximum(least, noise / np.maximum(allowed, tiny))
+    at_rounding = noise / np.maximum(problem.floor(norm) / 4, tiny)
+    resolution: Host = np.minimum(least, at_rounding)
     return resolution
 
 

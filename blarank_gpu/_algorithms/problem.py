@@ -14,6 +14,8 @@ from .._workspace import Workspace
 from .rules import Cut, Rule, leading
 
 SPARE_ROWS = 15
+RESIDUAL_SHARE, CEILING_SHARE = 0.5, 0.25
+"""How `shrinkage_tol` is divided between the two terms of its bound. The rest is for rounding."""
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,12 @@ class Problem(PerMember):
     needs_vectors: bool
     """If not, the triplets may come with counts and rough values alone."""
     tol: float
-    """The relative error allowed in the values."""
-    remainder_tol: float
-    """How much the vectors' errors may add to the squared remainder, as a share of θ²."""
+    """The relative error allowed in the values, and in the squared remainder beside θ²."""
+    shrinkage_tol: float | None
+    """If the triplets are for U (S − θ) Vᴴ: the error allowed in that, as a share of ‖A‖₂.
+
+    It is linear in the vectors' errors, where the values and the remainder are quadratic in them.
+    """
     block_size: int | None
     report: Callable[[str, Host], None]
     """Told the stage and the ranks so far, whenever they are known."""
@@ -92,6 +97,12 @@ class Problem(PerMember):
     @property
     def size(self) -> int:
         return self.operator.shape[0]
+
+    @property
+    def solving(self) -> Workspace:
+        """The precision for eigenproblems. Single mixes the vectors of values far under σ₁."""
+        is_fine = self.shrinkage_tol is not None and self.shrinkage_tol < self.work.eps**0.5
+        return self.work.in_double if self.work.is_single and is_fine else self.work
 
     def select(self, work: Workspace, members: Host) -> Self:
         return replace(super().select(work, members), operator=self.operator.select(members))
@@ -109,4 +120,8 @@ class Problem(PerMember):
         """Apply the rule. Each setback blamed on rounding gives the ceiling more room."""
         require_finite_output(values)
         floor = self.floor(norm)
-        return self.rule.cut(values, norm, floor, slack=floor * 4.0 ** (setbacks - 1))
+        reach = np.full_like(norm, np.inf)
+        if self.shrinkage_tol is not None:
+            # After a setback so fine a claim is given up, and the direct route decides.
+            reach = np.where(setbacks == 0, CEILING_SHARE * self.shrinkage_tol * norm, reach)
+        return self.rule.cut(values, norm, floor, floor * 4.0 ** (setbacks - 1), reach)

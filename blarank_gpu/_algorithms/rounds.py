@@ -8,12 +8,12 @@ from .problem import Problem, Solution, spare_rows
 
 
 def gram_rounds(problem: Problem) -> Solution:
-    work, locked = problem.work, Locked.nothing(problem)
+    work, solving, locked = problem.work, problem.solving, Locked.nothing(problem)
     while True:
-        gram = problem.operator.gram(locked.triplets.right)
-        pairs = Eigenpairs.of(work, gram)
-        squares, vectors = mended(work, gram, work.read(*pairs.evidence))
-        vectors = work.adjoint(pairs.vectors) if vectors is None else vectors
+        gram = solving.cast(problem.operator.gram(locked.triplets.right))
+        pairs = Eigenpairs.of(solving, gram)
+        squares, vectors = mended(solving, gram, solving.read(*pairs.evidence))
+        vectors = work.cast(work.adjoint(pairs.vectors) if vectors is None else vectors)
         verdict = assess(problem, locked, squares)
         seen = locked.triplets.count + verdict.lockable
         locked, cut = lock(problem, locked, vectors, verdict)

@@ -45,8 +45,6 @@ def search(
     spent, steps, next_check = 0.0, 0, 1 if is_warm else 2
     # The Ritz weights describe the spectrum only after a random start, and until a restart.
     weights_hold = problem.rule.is_threshold and not is_warm and not locked.edge.any()
-    # In single precision the solver mixes the vectors of close values far under the largest.
-    precise = work.in_double if work.is_single and problem.remainder_tol < work.eps else work
     batched_order = work.model.largest_batched_eigh if problem.size > 1 else math.inf
     while True:
         lanczos.step()
@@ -57,7 +55,7 @@ def search(
         if steps < next_check and lanczos.has_room and not is_full:
             continue
 
-        pairs = lanczos.ritz_pairs(precise)
+        pairs = lanczos.ritz_pairs(problem.solving)
         check_cost = costs.check(problem.operator, lanczos.dimension)
         spent += check_cost
         verdict = assess(problem, locked, pairs.squares)

@@ -45,6 +45,16 @@ def allowance(work: Workspace, tol: float | None, depth: Any) -> Any:
     return tol * np.maximum(depth, tol / 4)
 
 
+def is_allowed(
+    work: Workspace, tol: float | None, tau: Host, values: Host, uncertainty: Host
+) -> Host:
+    """Flag the members whose spectrum, once computed, proves to be within its `allowance`."""
+    norm = values[:, 0]
+    depth = np.fmin(np.maximum(tau, values[:, -1]) / norm, 1)
+    is_within: Host = uncertainty <= allowance(work, tol, depth) * norm**2
+    return is_within
+
+
 @dataclass(frozen=True)
 class ShrinkageDemand(Demand):
     work: Workspace
@@ -71,10 +81,7 @@ class ShrinkageDemand(Demand):
         return allowed
 
     def is_met(self, values: Host, uncertainty: Host) -> Host:
-        norm = values[:, 0]
-        depth = np.fmin(np.maximum(self.level, values[:, -1]) / norm, 1)
-        met: Host = uncertainty <= allowance(self.work, self.tol, depth) * norm**2
-        return met
+        return is_allowed(self.work, self.tol, self.level, values, uncertainty)
 
 
 class Shrinker:

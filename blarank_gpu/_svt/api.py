@@ -36,7 +36,6 @@ def svt(
         Zero or positive: a number, or an array that broadcasts over the batch.
     tol
         The error of the result relative to ‖A‖₂: by default 1e-10, or 1e-5 in single precision.
-        A singular value less than 0.1% above τ may count as τ.
     method, block_size, warm_start, device, backend, rng
         As for `svd`.
 

@@ -75,18 +75,7 @@ class Thresholded:
 
 def thresholding_options(levels: Host, method: str, tol: float, **others: Any) -> Options:
     """The options under which the thresholded matrix, not just its values, meets ``tol``."""
-    return Options(
-        "threshold",
-        levels,
-        method=method,
-        tol=tol,
-        # The result is linear in the vectors' errors, where the values are quadratic in them.
-        # Their estimates assume the worst spectrum, and prove over ten times too large.
-        remainder_tol=(10 * tol) ** 2,
-        # Whatever lies under the floor changes the result by no more than rounding does.
-        warns_of_floor=False,
-        **others,
-    )
+    return Options("threshold", levels, method=method, tol=tol, is_for_shrinkage=True, **others)
 
 
 def threshold(source: Input, tau: Any, settings: Settings, saves: bool = False) -> Thresholded:
