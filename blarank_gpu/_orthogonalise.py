@@ -12,6 +12,8 @@ _MOST_SHIFTED_PASSES = 10
 _HARMLESS_LOSS, _MILD_LOSS = 4, 0.01
 # Pieces with this many rows for each column make the next level of TSQR cheap.
 _PIECE_SHAPE = 8
+# A reflection takes two sums, a norm and a product, so each gets half of the terms.
+_LEAST_PIECE = RUNNING_TERMS // 2
 
 
 def project_out(work: Workspace, block: Array, basis: Array) -> Array:
@@ -60,24 +62,26 @@ def tidy(work: Workspace, block: Array) -> tuple[Array, Array]:
 
 def orthonormal_basis(work: Workspace, block: Array) -> Array:
     """Orthonormalise any rows, in order, turning zero or dependent ones into new directions."""
-    if work.model.qr_loops and (block.shape[0] > 1 or is_too_tall(*block.mT.shape[1:])):
+    size, width, length = block.shape
+    if work.model.qr_loops and (size > 1 or length > LONGEST_SUM):
         basis = _repeated_cholesky_qr(work, block)
         if basis is not None:
             return basis
-    is_tall = is_too_tall(*block.mT.shape[1:])
-    return (_tall_skinny_q(work, block.mT) if is_tall else work.xp.linalg.qr(block.mT)[0]).mT
+    if is_too_tall(length, width) and not work.model.qr_loops:
+        return _tall_skinny_q(work, block.mT).mT
+    return work.xp.linalg.qr(block.mT)[0].mT
 
 
 def is_too_tall(height: int, width: int) -> bool:
     """Whether Householder reflections of the whole height would lose digits in their sums."""
-    return height > max(LONGEST_SUM, 2 * _PIECE_SHAPE * width)
+    return height > 2 * max(_LEAST_PIECE, _PIECE_SHAPE * width)
 
 
 def _tall_skinny_q(work: Workspace, columns: Array) -> Array:
     """Return Q by TSQR: factor short pieces, and then the stack of their triangles."""
     xp, (size, height, width) = work.xp, columns.shape
-    piece = max(RUNNING_TERMS, _PIECE_SHAPE * width)
-    if height < 2 * piece:
+    piece = max(_LEAST_PIECE, _PIECE_SHAPE * width)
+    if not is_too_tall(height, width):
         return xp.linalg.qr(columns)[0]
     whole = height - height % piece
     # NumPy factors in double precision, so it gets a band of pieces at a time.

@@ -57,10 +57,14 @@ def package(
     if operator.own_rounding == operator.floor_share:
         # Its errors are beyond those of rounding, and must show whatever the margin.
         bound = solution.bound + solution.floor
-        if options.is_for_shrinkage or ((bound > promised) & ~cut.raised).any():
+        if options.is_for_shrinkage:
+            is_missed = operator.floor_share > (options.tol or 0)
+        else:
+            is_missed = ((bound > promised) & ~cut.raised).any()
+        if is_missed:
             warn(
-                f"the operator's products are accurate only to {operator.own_rounding:.0e}·‖A‖₂,"
-                " which error_bound includes: pass the matrix itself, or use double precision"
+                f"the operator's own products are accurate only to {operator.floor_share:.0e}·‖A‖₂,"
+                " and so is the result: pass the matrix itself, or use double precision"
             )
 
     method = options.method

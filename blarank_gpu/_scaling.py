@@ -55,8 +55,9 @@ def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms | N
     norms = norms or frobenius_norms(work, sample, ())[0]
     shifts = safe_shifts(work, norms.exponents)
     entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
-    if isinstance(matrix, Products) and max(matrix.shape) > LONGEST_SUM:
-        leaf.own_rounding = _measured_rounding(Scaled.by_exponents(leaf, shifts))
+    if isinstance(matrix, Products):
+        is_long = max(matrix.shape) > LONGEST_SUM
+        leaf.own_rounding = _measured_rounding(Scaled.by_exponents(leaf, shifts)) if is_long else 0
     return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), entries)
 
 

@@ -1,7 +1,7 @@
 """Long sums that keep their digits.
 
 BLAS adds the terms of a thin product one by one. Where they repeat, as in a constant column or a
-picture's pixels, so do the rounding errors: N terms lose up to N/8 eps, not √N. So a long sum runs
+picture's pixels, so do the rounding errors: N terms lose about N/8 eps, not √N. So a long sum runs
 as many short ones, whose results are added with care.
 """
 
@@ -21,16 +21,19 @@ _FEW_PIECES = 16
 _BAND_ENTRIES = 2**22
 
 
-def forming_error(length: int) -> float:
-    """The worst error of `in_pieces`, in eps, as a share of the sum of the terms' sizes."""
-    return max(2, min(length, RUNNING_TERMS) / 8)
+def running_error(terms: int) -> float:
+    """The error of one running total of repeated terms, in eps of the sum of their sizes."""
+    return max(2, terms / 8)
 
 
 def in_pieces(xp: Any, product: Callable[..., Array], *stacks: Array) -> Array:
     """Return a product that sums over the rows of one or two tall stacks."""
     (size, length, width), other_width = stacks[0].shape, stacks[-1].shape[2]
-    is_thin = min(width, other_width) < _THIN_SIDE or width * other_width < _THIN_ENTRIES
+    is_thin = width * other_width < _THIN_ENTRIES
     piece = RUNNING_TERMS if is_thin else LONGEST_SUM
+    if min(width, other_width) < _THIN_SIDE:
+        # Few results have no others to average their errors with.
+        is_thin, piece = True, RUNNING_TERMS // 2
     if length <= piece or 0 in (width, other_width):
         return product(*stacks)
 

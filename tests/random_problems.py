@@ -10,6 +10,8 @@ from matrices import CERTIFIED, DTYPES, SPECTRA, gaussian
 class RandomProblem:
     stack: np.ndarray
     scales: np.ndarray
+    repeats: np.ndarray
+    """Whether a member's rows repeat, as a picture's do. Its rounding errors then repeat too."""
     form: str
     rule: str
     """A stopping rule of `svd`, or "svt"."""
@@ -25,7 +27,8 @@ def draw_problem(rng, forms):
     rule = _pick(rng, ["threshold", "rtol", "energy", "rank", "svt", "svt", "svt"])
     size = size if form == "dense" else 1
     dtype = _pick(rng, DTYPES)
-    stack = np.stack([_member(rng, m, n, np.result_type(dtype, float)) for _ in range(size)])
+    repeats = (rng.random(size) < 0.4) & (m > 2 * n)
+    stack = np.stack([_member(rng, m, n, np.result_type(dtype, float), r) for r in repeats])
     stack = stack.mT if rng.random() < 0.4 else stack
 
     options = {
@@ -42,7 +45,7 @@ def draw_problem(rng, forms):
     scales = 10 ** rng.uniform(-reach, reach, size)
     stack = stack * scales[:, None, None]
     stack = np.ascontiguousarray(stack) if rng.random() < 0.7 else stack
-    return RandomProblem(stack.astype(dtype), scales, form, rule, options)
+    return RandomProblem(stack.astype(dtype), scales, repeats, form, rule, options)
 
 
 def _pick(rng, choices):
@@ -64,11 +67,10 @@ def _shape(rng):
     return 1 + (height < 30_000), height, int(rng.integers(1, 4 + 200_000 // height).clip(max=40))
 
 
-def _member(rng, m, n, dtype):
+def _member(rng, m, n, dtype, repeats):
     values = _spectrum(rng, n)
     right = np.linalg.qr(gaussian(rng, (n, n), dtype))[0]
-    if m > 2 * n and rng.random() < 0.4:
-        # Rows that repeat, as in a picture, make rounding errors repeat too.
+    if repeats:
         kinds = np.r_[np.arange(n), rng.integers(rng.integers(1, n + 1), size=m - n)]
         kinds = np.sort(kinds) if rng.random() < 0.5 else kinds
         return (values[:, None] * right / np.sqrt(np.bincount(kinds))[:, None])[kinds]

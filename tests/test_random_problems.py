@@ -63,6 +63,7 @@ def check(library, problem, rng):
     A = A.astype(np.result_type(A.dtype, float)) / problem.scales[:, None, None]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the threshold is below the rounding floor")
+        warnings.filterwarnings("ignore", "the operator's own products")
         (check_thresholding if problem.rule == "svt" else check_promise)(
             library, problem, given, A, options, rng
         )
@@ -86,7 +87,14 @@ def check_thresholding(library, problem, given, A, options, rng):
     found = found.reshape(A.shape) / problem.scales[:, None, None]
     tol = 1e-10 if np.finfo(problem.stack.dtype).bits == 64 else 1e-5
     error, norm = (np.linalg.norm(x, 2, axis=(1, 2)) for x in (found - exact_svt(A, 1.0), A))
-    require("the error of svt", error, tol * norm)
+    require("the error of svt", error, np.maximum(tol * norm, own_floor(problem, given, options)))
+
+
+def own_floor(problem, given, options):
+    """A long operator's sums are its own, so it answers to the floor that it is given."""
+    if problem.form != "operator" or max(given.shape) <= 4096:
+        return 0
+    return bg.svd(given, 0.0, **options).threshold / problem.scales
 
 
 def check_promise(library, problem, given, A, options, rng):
@@ -116,13 +124,11 @@ def check_promise(library, problem, given, A, options, rng):
         Vh.astype(A.dtype),
     )
 
-    longest_sum = max(m, n) if problem.form == "operator" else min(max(m, n), 4096)
-    floor = max(32, 8 + longest_sum**0.5) * eps * norm
-    rounding = ROUNDING * eps * norm
-    if problem.form == "operator" and max(m, n) > 4096:
-        # Its sums are its own, and the floor that it was given must own up to them.
-        with warnings.catch_warnings(action="ignore"):
-            floor = rounding = bg.svd(given, 0.0, **options).threshold / scales
+    own = own_floor(problem, given, options)
+    floor = np.maximum(max(32, 8 + min(max(m, n), 4096) ** 0.5) * eps * norm, own)
+    # Each of the 256 terms of a running total can lose half an eps, if they are all alike.
+    share = (ROUNDING + problem.repeats * min(max(m, n), 256) / 2) * eps
+    rounding = np.maximum(share * norm, own)
     is_kept = np.arange(width) < rank[:, None]
     left_out = true[np.arange(size), rank]
     asked = {"threshold": 1, "rtol": np.minimum(true[:, 0], 1)}.get(rule, left_out)
@@ -131,7 +137,7 @@ def check_promise(library, problem, given, A, options, rng):
     assert np.all(result.converged)
     for columns in (U, Vh.conj().mT):
         loss = np.abs(long_gram(columns) - is_kept[:, :, None] * np.eye(width))
-        require("the loss of orthogonality", loss, ROUNDING * eps)
+        require("the loss of orthogonality", loss, share[:, None, None])
     require("a rise in S", np.diff(S), 0)
     require("a value", S, true[:, :width] + rounding[:, None])
     tol = 1e-6 if eps < 1e-10 else 1e-4

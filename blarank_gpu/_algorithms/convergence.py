@@ -32,19 +32,21 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
         return damped
 
     def errors(top_of_rest: Host, least_gap: Host | float) -> Host:
-        """A Ritz value is off by about residual²/gap."""
+        """A Ritz value is off by at most residual²/gap."""
         gaps = np.maximum(squares - top_of_rest[:, None], least_gap * squares)
         estimates: Host = stepped(top_of_rest) ** 2 / gaps
         return estimates
 
     # The error stays in the remainder too, so it must be small beside θ². The certificate checks
-    # that, but not the values: for them, allow for a missed value as high as θ may come.
+    # that, but not the values: for them, allow for a missed value as high as the ceiling.
     edge_square = np.minimum(verdict.least_edge, verdict.norm) ** 2
-    missed = np.where(verdict.by_count, squares[:, 0], np.maximum(verdict.next_square, edge_square))
-    # The cut can go through a cluster, whose values must then be told apart.
-    is_crowded = np.zeros(squares.shape, dtype=bool)
-    is_crowded[:, :-1] = squares[:, 1:] > (1 - _CLUSTER_GAP) * squares[:, :-1]
-    least_gap = np.where(is_crowded, problem.tol, _CLUSTER_GAP)
+    missed = np.maximum(verdict.next_square, verdict.ceiling**2)
+    # A ceiling that follows from a count can still rise, so go by the neighbours there.
+    missed = np.where(verdict.by_count, squares[:, 0], missed)
+    is_crowded = squares < (1 + _CLUSTER_GAP) * verdict.ceiling[:, None] ** 2
+    is_crowded[:, :-1] |= squares[:, 1:] > (1 - _CLUSTER_GAP) * squares[:, :-1]
+    # With no gap at all, the error is at most the residual itself.
+    least_gap = np.where(is_crowded | ~verdict.by_count[:, None], problem.tol, _CLUSTER_GAP)
     # Spare pairs that have converged take no part in the error, and so widen the gap.
     is_open = (position >= lockable[:, None]) & (residuals > _SETTLED_SPARE * squares)
     is_open[:, -1] = True

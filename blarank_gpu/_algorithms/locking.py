@@ -63,13 +63,15 @@ class Assessment(PerMember):
         return value_at(self.squares, self.lockable)
 
 
-def assess(problem: Problem, locked: Locked, squares: Host) -> Assessment:
+def assess(problem: Problem, locked: Locked, squares: Host, error: float = 0) -> Assessment:
+    """``error`` is what forming RᴴR may have done to ``squares``, as a share of the largest."""
     squares = np.maximum(squares, 0)
     values = np.sqrt(squares)
     largest = values[:, 0]
     norm = np.maximum(locked.norm, largest)
     floor = problem.floor(norm)
-    noise, uncertainty = problem.rounding(norm) * largest, floor * largest / 4
+    noise = problem.rounding(norm) * largest
+    uncertainty = np.maximum(floor / 4, error * largest) * largest
 
     merged = np.concatenate([locked.triplets.values, values], axis=1)
     order = np.argsort(-merged, axis=1, kind="stable")

@@ -11,7 +11,7 @@ from .._contract import Array, Host
 from .._factorisations import require_finite_output
 from .._operators import Operator
 from .._workspace import Workspace
-from .rules import Cut, Rule, leading
+from .rules import Cut, Rule, leading, value_at
 
 SPARE_ROWS = 15
 RESIDUAL_SHARE, CEILING_SHARE = 0.5, 0.25
@@ -120,8 +120,12 @@ class Problem(PerMember):
         """Apply the rule. Each setback blamed on rounding gives the ceiling more room."""
         require_finite_output(values)
         floor = self.floor(norm)
-        reach = np.full_like(norm, np.inf)
+        cut = self.rule.cut(values, norm, floor)
+        # A missed value above the last one kept would put that one in the wrong place.
+        last_kept = value_at(values, np.maximum(cut.count - 1, 0))
+        fine = np.where(cut.count > 0, (1 + self.tol / 2) * last_kept, np.inf)
         if self.shrinkage_tol is not None:
-            # After a setback so fine a claim is given up, and the direct route decides.
-            reach = np.where(setbacks == 0, CEILING_SHARE * self.shrinkage_tol * norm, reach)
-        return self.rule.cut(values, norm, floor, floor * 4.0 ** (setbacks - 1), reach)
+            fine = np.minimum(fine, cut.edge + CEILING_SHARE * self.shrinkage_tol * norm)
+        # So fine a claim is given up if it proves too hard.
+        ceiling = np.where(setbacks == 0, np.minimum(cut.ceiling, fine), cut.ceiling)
+        return replace(cut, ceiling=np.maximum(ceiling, cut.edge + floor * 4.0 ** (setbacks - 1)))

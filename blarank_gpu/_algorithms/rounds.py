@@ -14,7 +14,7 @@ def gram_rounds(problem: Problem) -> Solution:
         pairs = Eigenpairs.of(solving, gram)
         squares, vectors = mended(solving, gram, solving.read(*pairs.evidence))
         vectors = work.cast(work.adjoint(pairs.vectors) if vectors is None else vectors)
-        verdict = assess(problem, locked, squares)
+        verdict = assess(problem, locked, squares, problem.operator.gram_error)
         seen = locked.triplets.count + verdict.lockable
         locked, cut = lock(problem, locked, vectors, verdict)
         problem.report("direct", cut.count)

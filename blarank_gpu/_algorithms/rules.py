@@ -44,11 +44,8 @@ class Rule(PerMember):
     """Whether the caller gave `threshold` or `rtol`, so that θ does not wait for a count."""
     eps: float
 
-    def cut(self, values: Host, norm: Host, floor: Host, slack: Host, reach: Host) -> Cut:
-        """Cut descending ``values``, given ‖A‖₂ and the rounding floor.
-
-        The ceiling lies at least ``slack`` above θ, and otherwise at most ``reach``.
-        """
+    def cut(self, values: Host, norm: Host, floor: Host) -> Cut:
+        """Cut descending ``values``, given ‖A‖₂ and the rounding floor."""
         asked = np.maximum(self.threshold, self.rtol * norm)
         level = np.maximum(asked, floor)
         # A value that equals θ up to rounding does not exceed it.
@@ -66,7 +63,6 @@ class Rule(PerMember):
             # After such a cut, only a value above the last one kept would change the answer.
             last_kept = np.where(by_count, value_at(values, np.maximum(count - 1, 0)), 0)
             ceiling = np.clip(last_kept, _TIGHT_MARGIN * edge, _LOOSE_MARGIN * edge)
-        ceiling = np.maximum(np.minimum(ceiling, edge + reach), edge + slack)
         return Cut(count, level, edge, ceiling, capped=count < wanted, raised=asked < floor)
 
 

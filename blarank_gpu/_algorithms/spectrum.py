@@ -15,7 +15,7 @@ from .._contract import Array, Host
 from .._factorisations import Eigenpairs, Verdict, require_finite_output, singular_values, thin_svd
 from .._operators import Operator
 from .._operators.base import spans
-from .._summation import forming_error
+from .._summation import RUNNING_TERMS, running_error
 from .._workspace import Workspace
 from . import costs
 from .demand import Demand
@@ -58,7 +58,8 @@ class GramWay:
 
     def error(self, height: int) -> float:
         """As a share of σ₁², for a matrix of this many rows."""
-        return forming_error(height) * self.forming.eps + _SOLVING_ERROR * self.solving.eps
+        forming = running_error(min(height, RUNNING_TERMS)) * self.forming.eps
+        return forming + _SOLVING_ERROR * self.solving.eps
 
     def cost(self, operator: Operator) -> float:
         forming, solving = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._contract import Array, Host
 from .._orthogonalise import project_out
-from .._summation import LONGEST_SUM, RunningSum
+from .._summation import LONGEST_SUM, RUNNING_TERMS, RunningSum, running_error
 from .._workspace import Workspace
 
 # Adding up the Gram matrices of flatter panels would cost too much beside forming them.
@@ -40,6 +40,14 @@ class Operator(ABC):
         length = max(self.shape[1:])
         longest_sum = min(length, LONGEST_SUM) if self.own_rounding is None else length
         return float(max(max(32, 8 + longest_sum**0.5) * self.work.eps, self.own_rounding or 0))
+
+    @property
+    def gram_error(self) -> float:
+        """The most that rounding does to `gram`, as a share of its norm."""
+        # Only sparse double precision and a linear operator are left to add up longer runs.
+        is_cut = self.work.is_single and self.own_rounding is None
+        terms = min(self.shape[1], RUNNING_TERMS if is_cut else LONGEST_SUM)
+        return max(running_error(terms) * self.work.eps, self.own_rounding or 0)
 
     @abstractmethod
     def times(self, rows: Array) -> Array:
