@@ -22,8 +22,10 @@ from blarank_gpu._contract import (
     UnavailableError,
 )
 
-from ._common import canonical_csr, operator_products, ready_for_blas
+from ._common import ready_for_blas
+from ._linear_operator import operator_products
 from ._models import CUPY_CUDA
+from ._sparse import canonical_csr
 
 # Earlier releases have neither `.mT` nor a stacked triangular solve.
 _OLDEST_MAJOR_VERSION = 14
@@ -58,7 +60,7 @@ class CupyBackend(Backend):
             if hasattr(matrix, "tocsr"):
                 return canonical_csr(matrix)
             if hasattr(matrix, "matvec"):
-                return operator_products(matrix, cupy)
+                return operator_products(matrix, cupy, matrix.dtype)
         raise TypeError(f"A must be a matrix, got {type(matrix).__name__}")
 
     def to_host(self, array: Array) -> Host:

@@ -9,9 +9,12 @@ import numpy as np
 import scipy.sparse
 
 from blarank_gpu._contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
+from blarank_gpu._registry import is_pydata_sparse
 
-from ._common import canonical_csr, operator_products, ready_for_blas
+from ._common import ready_for_blas
+from ._linear_operator import operator_products
 from ._models import NUMPY_CPU
+from ._sparse import canonical_csr, from_pydata
 from ._threads import is_worth_sharing, permitted_threads, python_team, shared_out
 
 _SMALL_TRIANGLE = 32
@@ -30,10 +33,12 @@ class NumpyBackend(Backend):
     def adopt(self, matrix: Any) -> Matrix:
         if scipy.sparse.issparse(matrix):
             return canonical_csr(matrix)
+        if is_pydata_sparse(matrix):
+            return from_pydata(matrix)
         if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
             from scipy.sparse.linalg import aslinearoperator
 
-            return operator_products(aslinearoperator(matrix), np)
+            return operator_products(matrix, np, aslinearoperator(matrix).dtype)
         if np.ma.is_masked(matrix) and isinstance(matrix, np.ma.MaskedArray):
             raise ValueError(
                 "A has masked entries, and an SVD needs them all: robust_pca can fill them"

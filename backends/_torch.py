@@ -1,6 +1,5 @@
 """Torch tensors, dense or sparse, on the CPU or a CUDA device."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -22,11 +21,13 @@ from blarank_gpu._contract import (
     Sampler,
     UnavailableError,
 )
+from blarank_gpu._notices import hidden_warnings
 
 from ._models import TORCH_CPU, TORCH_CUDA
 from ._numpy import NumpyBackend
 from ._threads import is_worth_sharing, openmp_team, shared_out
 from ._torch_precision import FULL_PRECISION, without_autocast
+from ._torch_sparse import canonical_csr, quiet_sparse
 
 _LAPACK_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Up to this order, MKL's own threads gain nothing on one matrix.
@@ -59,10 +60,12 @@ class TorchBackend(Backend):
         if matrix.is_meta or matrix.is_quantized or matrix.is_nested:
             raise TypeError("A must hold plain numbers, not be a meta, quantized or nested tensor")
         tensor = matrix.detach()
+        if tensor.is_mkldnn:
+            tensor = tensor.to_dense()
+        if tensor.layout != torch.strided:
+            return canonical_csr(tensor, _working_dtype(tensor.dtype))
         if tensor.dtype not in _LAPACK_DTYPES:
             tensor = tensor.to(_working_dtype(tensor.dtype))
-        if tensor.layout != torch.strided:
-            return _canonical_csr(tensor)
         if tensor.is_conj() or tensor.is_neg():
             tensor = tensor.resolve_conj().resolve_neg()
         is_packed = tensor.ndim < 2 or tensor.is_contiguous() or tensor.mT.is_contiguous()
@@ -117,7 +120,7 @@ class TorchBackend(Backend):
         return self.solve_lower(lower, unit)
 
     def sparse_products(self, matrix: Csr) -> Products:
-        with _quiet_sparse():
+        with quiet_sparse():
             indptr = matrix.indptr.to(matrix.indices.dtype)
             csr = torch.sparse_csr_tensor(
                 indptr,
@@ -236,27 +239,6 @@ def _working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.complex64 if dtype.is_complex else torch.float32
 
 
-def _canonical_csr(tensor: torch.Tensor) -> Csr:
-    if tensor.ndim != 2 or tensor.dense_dim() != 0:
-        raise ValueError(
-            f"a sparse A must have just two sparse dimensions, got shape {tuple(tensor.shape)}"
-        )
-    if tensor.layout != torch.sparse_csr:
-        with _quiet_sparse():
-            tensor = tensor.to_sparse(layout=torch.sparse_coo).coalesce().to_sparse_csr()
-    shape = (tensor.shape[0], tensor.shape[1])
-    # As a view of a sparse tensor, complex values could not be split into their parts.
-    return Csr(tensor.values().detach(), tensor.col_indices(), tensor.crow_indices(), shape)
-
-
-@contextmanager
-def _quiet_sparse() -> Iterator[None]:
-    """Hide torch's notices about a layout that we chose, not the caller."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR|CSC|invariant)")
-        yield
-
-
 def _new_generator(device: torch.device) -> torch.Generator:
     try:
         return torch.Generator(device=device)
@@ -284,12 +266,11 @@ def on_cuda(index: int | None) -> Backend:
 def cuda_count() -> int:
     if not torch.backends.cuda.is_built():  # type: ignore[no-untyped-call]
         raise UnavailableError(f"torch {torch.__version__} was built without CUDA")
-    with warnings.catch_warnings(record=True) as notices:
-        warnings.simplefilter("always")
+    with hidden_warnings("") as notices:
         if torch.cuda.is_available():
             return torch.cuda.device_count()
     # Torch gives its reason, such as an old driver, as a warning.
-    raise UnavailableError(str(notices[0].message) if notices else "no CUDA driver or GPU found")
+    raise UnavailableError(notices[0] if notices else "no CUDA driver or GPU found")
 
 
 def describe(index: int | None) -> str:

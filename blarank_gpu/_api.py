@@ -10,6 +10,7 @@ from ._panels.intake import take_in_panels
 from ._registry import is_tensor, wants_gradient
 from ._reporting import Progress, warn
 from ._result import LowRank
+from ._wrappers import plain
 
 
 def svd(
@@ -42,7 +43,7 @@ def svd(
     A
         A matrix or a stack of shape (..., m, n) from NumPy, CuPy or torch, a sparse matrix from
         any of them, or a ``LinearOperator`` with an adjoint. It is never modified. A memory map,
-        or an HDF5, Zarr or Dask array, is read in panels.
+        or an HDF5, Zarr, xarray or Dask array, is read in panels.
     threshold
         θ itself. Like ``rtol`` and ``energy``, it broadcasts over a batch.
     rtol
@@ -230,6 +231,8 @@ def sblarank(
 def _run(
     A: Any, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
 ) -> LowRank:
+    options = {name: plain(value, name) for name, value in options.items()}
+    rules = {name: options[name] if name == "rank" else plain(x, name) for name, x in rules.items()}
     max_memory = options.pop("max_memory", None)
     check_max_memory(max_memory)
     # The paper's methods hold blocks of the long side.
@@ -245,7 +248,7 @@ def _run(
         return run(A, *rules.values())
     from ._untraced import on_plain_tensors
 
-    return on_plain_tensors(run, A, *rules.values())
+    return on_plain_tensors(run, plain(A, "A"), *rules.values())
 
 
 def _noting_detachment(A: Any, result: LowRank) -> LowRank:

@@ -13,6 +13,7 @@ from ._inputs import Input
 from ._registry import backend_of
 from ._reporting import Progress
 from ._result import LowRank
+from ._wrappers import plain
 
 PAPER_METHODS = ("blarank", "sblarank")
 METHODS = ("auto", "deflation", "direct", *PAPER_METHODS)
@@ -75,6 +76,7 @@ def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...] | None) -> Ho
     """Return non-negative numbers from any backend, flattened over the batch if one is given."""
     if type(value) in (float, int) and 0 <= value < 2**1000 and batch_shape is not None:
         return np.full(math.prod(batch_shape), float(value))
+    value = plain(value, name)
     backend = backend_of(value)
     problem = f"{name} must be a real number or an array of them, got {type(value).__name__}"
     try:

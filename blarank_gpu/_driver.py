@@ -25,11 +25,14 @@ from ._reporting import Progress
 from ._result import LowRank
 from ._scaling import Norms, ScaledInput, frobenius_norms, scale
 from ._warm_start import first_guess
+from ._workspace import Workspace
 
 # Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
 _FAR_ABOVE = 2.0**24
 # Looser vectors would leave more in the remainder than the certificate allows.
 _LOOSEST_TOL = 1e-3
+# The share of θ by which the bound may exceed it.
+_BOUND_MARGIN = 0.01
 
 Outcome = TypeVar("Outcome", Solution, Solution | None)
 
@@ -87,9 +90,12 @@ class _Job:
             self._exponents[chunk], self._operator = scaled.exponents, scaled.operator
             levels = self._options.levels[chunk]
             problem = _pose(scaled, self._options, levels, self._flip, self._reporter)
+            inexactness = _inexactness(scaled, problem, self._options)
             guess = self._guess
             guess = None if guess is None else moved(guess[chunk, ...], holder, backend)
             solution = route(problem, guess)
+        if solution is not None and inexactness:
+            solution = replace(solution, floor=solution.floor + inexactness)
         if solution is None or holder is backend:
             return solution
         found = solution.triplets
@@ -173,7 +179,7 @@ def _pose(
         is_threshold=options.rule in ("threshold", "rtol"),
         eps=work.eps,
     )
-    tol = (1e-4 if work.is_single else 1e-6) if options.tol is None else float(options.tol)
+    tol = _default_tol(work) if options.tol is None else float(options.tol)
     return Problem(
         # A matrix in panels is tall already.
         operator=operator.transposed() if flip and m < n else operator,
@@ -186,6 +192,25 @@ def _pose(
         block_size=None if options.block_size is None else int(options.block_size),
         report=reporter,
     )
+
+
+def _inexactness(scaled: ScaledInput, problem: Problem, options: Options) -> float:
+    """Return the size of a linear operator's defects, unless they would break the promise."""
+    defects, rule = scaled.defects, problem.rule
+    if defects is None:
+        return 0.0
+    norm = float(scaled.frobenius[0]) * defects.norm_ratio
+    tol, margin = max(options.tol or 0, _default_tol(scaled.operator.work)), np.inf
+    if options.method in PAPER_METHODS:
+        tol = np.inf
+    elif rule.is_threshold and norm:
+        margin = _BOUND_MARGIN * float(rule.threshold[0] / norm + rule.rtol[0])
+    defects.require_within(tol, margin)
+    return defects.largest * norm
+
+
+def _default_tol(work: Workspace) -> float:
+    return 1e-4 if work.is_single else 1e-6
 
 
 def _total_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> Host:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ._contract import Array, Backend, Csr, Host, Matrix, Products
-from ._registry import backend_of, choose
+from ._registry import backend_of, choose, is_dask
 from ._workspace import Workspace
+from ._wrappers import plain
 
 # At full rank, the work on a chunk takes up to this many times its own memory.
 _WORKING_COPIES = 16
@@ -78,6 +79,8 @@ class Input:
 
 
 def take_in(value: Any, device: Any, library: str | None, method: Any = None) -> Input:
+    # A bare Dask array may be of any size, and is refused rather than loaded.
+    value = value if is_dask(value) else plain(value, "A")
     return take_in_on(value, *place(value, device, library, method))
 
 

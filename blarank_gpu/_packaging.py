@@ -15,6 +15,7 @@ from ._orthogonalise import orthonormal_basis
 from ._panels.operator import Panelled
 from ._reporting import name_members, warn
 from ._result import LowRank
+from ._signs import leading_entries, turns
 from ._workspace import Workspace
 
 _PROMISED_MARGIN = 1.01
@@ -142,13 +143,9 @@ def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, 
         return work.zeros(*left.shape), work.zeros(*right.shape)
     # Flattening lays the rows along memory, where argmax is many times faster.
     size, rank, length = right.shape
-    entries = xp.reshape(right, (-1,))
-    position = xp.argmax(xp.reshape(xp.abs(entries), (-1, length)), axis=1)
-    starts = xp.arange(0, size * rank * length, length, device=work.backend.device)
-    largest = xp.reshape(xp.take(entries, starts + position, axis=0), (size, rank, 1))
-    # A row of padding has no sign, and stays zero.
-    turn = work.conj(largest) / (xp.abs(largest) + work.tiny)
-    return left * turn, xp.reshape(entries, right.shape) * turn
+    rows = xp.reshape(xp.reshape(right, (-1,)), (-1, length))
+    turn = xp.reshape(turns(work, leading_entries(work, rows)), (size, rank, 1))
+    return left * turn, xp.reshape(rows, right.shape) * turn
 
 
 def _by_rows(work: Workspace, stack: Array) -> Array:

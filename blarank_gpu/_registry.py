@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
@@ -16,6 +17,8 @@ _EXTRAS = {
     "torch": "pip install 'blarank-gpu[torch]'",
     "cupy": "pip install 'blarank-gpu[cuda12]' or 'blarank-gpu[cuda13]'",
 }
+_CHOSEN: dict[tuple[str | None, ...], Backend | None] = {}
+_CHOOSING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,14 @@ def is_dask(value: Any) -> bool:
     return sys.modules.get("dask.array") is not None and bool(is_dask_array(value))
 
 
+def is_pydata_sparse(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("sparse"), "SparseArray", ()))
+
+
+def comes_from(value: Any, *packages: str) -> bool:
+    return any(cls.__module__.partition(".")[0] in packages for cls in type(value).__mro__)
+
+
 def wants_gradient(value: Any) -> bool:
     return is_tensor(value) and value.requires_grad and sys.modules["torch"].is_grad_enabled()
 
@@ -72,7 +83,7 @@ def backend_of(value: Any) -> Backend:
     """Return the backend where ``value`` lives. A library the caller has not imported stays out."""
     if is_tensor(value):
         name = "torch"
-    elif any(cls.__module__.partition(".")[0] in ("cupy", "cupyx") for cls in type(value).__mro__):
+    elif comes_from(value, "cupy", "cupyx"):
         name = "cupy"
     elif is_dask(value):
         raise TypeError(
@@ -112,9 +123,19 @@ def choose(home: Backend, device: Any, library: str | None) -> Backend:
         return _on_cpu(home, None if library == "cupy" else library)
 
 
+def choose_once(home: Backend, device: Any, library: str | None) -> Backend:
+    """Like `choose`, for the many tasks of a process, of which only the first tries the GPU."""
+    request = (home.name, str(home.device), str(device), library)
+    with _CHOOSING:
+        if request not in _CHOSEN:
+            backend = choose(home, device, library)
+            _CHOSEN[request] = None if backend is home else backend
+        return _CHOSEN[request] or home
+
+
 def _is_portable(value: Any) -> bool:
     is_standard = hasattr(value, "__array_namespace__") and not is_numpy_array(value)
-    return is_standard and bool(is_writeable_array(value))
+    return is_standard and not is_pydata_sparse(value) and bool(is_writeable_array(value))
 
 
 def _parse_device(device: Any) -> tuple[str | None, int | None]:

@@ -21,7 +21,7 @@ class LowRank:
     ----------
     U, S, Vh
         Shapes (..., m, k), (..., k) and (..., k, n). `S` descends, and the largest entry of each
-        row of `Vh` is real and positive.
+        row of `Vh` is real and positive; of several that nearly tie in modulus, the first.
     rank
         The number of triplets.
     threshold

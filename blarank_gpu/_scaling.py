@@ -10,13 +10,13 @@ import numpy as np
 
 from ._batching import take
 from ._contract import Array, Csr, Host, Matrix, Products
+from ._operator_check import Defects, probe
 from ._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled
 from ._reporting import name_members
 from ._workspace import Workspace
 
 # The binary exponents between which ‖A‖_F needs no scaling, and the one it is scaled to.
 _SAFE_SINGLE, _SAFE_DOUBLE, _TARGET = (0, 24), (-150, 200), 12
-_PROBE_WIDTH = 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class ScaledInput:
     entries: Operator | None
     """For a sparse matrix, its scaled nonzeros as one dense row."""
     centre: Callable[[Operator], tuple[Operator, Host]] = Centred.by_column_means
+    defects: Defects | None = None
+    """Those of a linear operator."""
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,21 @@ class Norms:
 
 def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms | None) -> ScaledInput:
     """A matrix that is not dense comes without ``norms``, and is measured here."""
-    leaf, sample = leaf_and_sample(matrix, work, passes)
+    leaf: Operator
+    if isinstance(matrix, Products):
+        leaf = Implicit(work, matrix, None, passes)
+        sample, defects = probe(leaf)
+    else:
+        (leaf, sample), defects = leaf_and_sample(matrix, work, passes), None
     norms = norms or frobenius_norms(work, sample, ())[0]
     shifts = safe_shifts(work, norms.exponents)
     entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
-    return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), entries)
+    operator = Scaled.by_exponents(leaf, shifts)
+    return ScaledInput(operator, shifts, norms.scaled(shifts), entries, defects=defects)
 
 
 def leaf_and_sample(matrix: Matrix, work: Workspace, passes: PassCounter) -> tuple[Operator, Array]:
-    """Return the matrix as an operator, and a dense stack that shows its norm."""
-    if isinstance(matrix, Products):
-        leaf = Implicit(work, matrix, None, passes)
-        return leaf, _probe(leaf)
+    """Return a dense or sparse matrix as an operator, and a dense stack that shows its norm."""
     if isinstance(matrix, Csr):
         leaf = Implicit(work, work.backend.sparse_products(matrix), matrix.data.shape[0], passes)
         return leaf, matrix.data[None, None, :] if matrix.data.shape[0] else work.zeros(1, 1, 1)
@@ -111,28 +116,3 @@ def require_finite(largest: Host, batch_shape: tuple[int, ...], advice: str = ""
     if not np.isfinite(largest).all():
         where = name_members(~np.isfinite(largest), batch_shape)
         raise ValueError(f"non-finite entries (NaN or infinity) in {where}{advice}")
-
-
-def _probe(operator: Operator) -> Array:
-    """Return a block whose size tells that of a linear operator, after checking its adjoint."""
-    work, (_, m, n) = operator.work, operator.shape
-    right, left = work.gaussian(1, _PROBE_WIDTH, n), work.gaussian(1, _PROBE_WIDTH, m)
-    # Short vectors keep the products finite whenever the singular values are.
-    shrink = 1 / (4 * max(m, n) ** 0.5)
-    backward, forward = operator.times(left * shrink), operator.times_adjoint(right * shrink)
-
-    backward_host, forward_host, left_host, right_host = (
-        work.backend.to_host(block)[0].astype(np.complex128)
-        for block in (backward, forward, left, right)
-    )
-    size = max(np.abs(backward_host).max(), np.abs(forward_host).max())
-    if size > work.tiny:
-        one_way = (backward_host / size) @ right_host.conj().T
-        other_way = left_host @ (forward_host / size).conj().T
-        mismatch = np.linalg.norm(one_way - other_way) / np.linalg.norm([one_way, other_way])
-        if mismatch > 1e-2:
-            raise ValueError(
-                "the operator's rmatvec is not the adjoint (conjugate transpose) of its matvec:"
-                f" yᴴ(Ax) and (Aᴴy)ᴴx differ by {mismatch:.0%}"
-            )
-    return forward

@@ -6,8 +6,11 @@ import numpy as np
 import scipy.sparse
 
 from ._api import svd
-from ._contract import Host
+from ._contract import Csr, Host
 from ._extras import needs_extra
+from ._registry import backend_of, is_pydata_sparse
+from ._signs import leading_entries, tie_margin
+from ._workspace import Workspace
 
 with needs_extra("sklearn", "blarank_gpu.sklearn"):
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -39,7 +42,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     Attributes
     ----------
     n_components_, components_, singular_values_
-        The rank, Vh and S.
+        The rank, Vh and S. The signs are scikit-learn's, unless the largest entries tie.
     mean_
         The column means that are subtracted; zeros without ``center``.
     explained_variance_, explained_variance_ratio_
@@ -82,7 +85,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of ``X``, which has one sample a row. ``y`` is ignored."""
-        X = validate_data(self, X, **_ACCEPTED)
+        X = validate_data(self, _without_duplicates(X), **_ACCEPTED)
         has_rule = any(x is not None for x in (self.threshold, self.rtol, self.energy, self.rank))
         state = self.random_state
         result = svd(
@@ -99,7 +102,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             rng=state if isinstance(state, np.random.Generator) else check_random_state(state),
         )
         self.n_components_ = self._n_features_out = result.rank
-        self.components_, self.singular_values_ = result.Vh, result.S
+        self.components_, self.singular_values_ = _with_signs_of_pca(result.Vh), result.S
         self.threshold_, self.error_bound_ = result.threshold, result.error_bound
 
         if scipy.sparse.issparse(X):
@@ -115,7 +118,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def transform(self, X: Any) -> Host:
         """Return the coordinates of each row of ``X`` along the components."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        X = validate_data(self, _without_duplicates(X), reset=False, **_ACCEPTED)
         scores: Host = X @ self.components_.T - self.mean_ @ self.components_.T
         return scores
 
@@ -130,3 +133,20 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _with_signs_of_pca(Vh: Host) -> Host:
+    """scikit-learn goes by the largest entry alone, so only a much closer tie may overrule it."""
+    work = Workspace(backend_of(Vh), Vh.dtype, seed=0)
+    signed: Host = Vh * np.sign(leading_entries(work, Vh, margin=tie_margin(work) / 10))[:, None]
+    return signed
+
+
+def _without_duplicates(X: Any) -> Any:
+    """scikit-learn's conversions and statistics take each stored entry for one of its own."""
+    if not (scipy.sparse.issparse(X) or is_pydata_sparse(X)) or X.ndim != 2:
+        return X
+    X = backend_of(X).adopt(X)
+    if isinstance(X, Csr):
+        return scipy.sparse.csr_array((X.data, X.indices, X.indptr), X.shape)
+    return X

@@ -9,11 +9,13 @@ from ._extras import needs_extra
 from ._inputs import take_in
 from ._result import LowRank
 from ._svt.shrinkage import Settings, threshold
+from ._wrappers import plain
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
 
     from ._svt.autograd import differentiable_svt
+    from ._tensor_subclasses import distributed_like, plain_tensor, require_initialised
     from ._untraced import uncompiled
 
 __all__ = ["SVT", "prox_nuclear_"]
@@ -49,6 +51,7 @@ class SVT(torch.nn.Module):
     ) -> None:
         super().__init__()
         check_method(method)
+        tol = plain(tol, "tol")
         check_tol(tol)
         self.method, self.tol = method, tol
         self._last: LowRank | None = None
@@ -98,7 +101,8 @@ def prox_nuclear_(
 
     Call it after ``optimizer.step()``, with τ = learning rate × the weight of the nuclear norm.
     A convolution kernel counts as the matrix ``weight.flatten(1)``. Parameters of equal shape run
-    as one batch. If any of them raises an error, none is changed.
+    as one batch. If any of them raises an error, none is changed. A DTensor is gathered
+    for the work and keeps its placements, so every rank must make the call.
 
     Parameters
     ----------
@@ -128,23 +132,25 @@ def prox_nuclear_(
     """
     tensors = [parameters] if isinstance(parameters, torch.Tensor) else list(parameters)
     levels = per_matrix("tau", tau, (len(tensors),))
-    settings = Settings(method, tol, rng=rng)
+    settings = Settings(method, plain(tol, "tol"), rng=rng)
     ranks: list[int | None] = [None] * len(tensors)
     with torch.no_grad():
         outcomes = []
         for members in _equal_shapes(tensors):
-            matrices = [tensors[index].flatten(1) for index in members]
+            matrices = [plain_tensor(tensors[i], f"parameter {i}").flatten(1) for i in members]
             stack = matrices[0][None] if len(members) == 1 else torch.stack(matrices)
             try:
                 outcome = threshold(take_in(stack, None, None, method), levels[members], settings)
             except ValueError:
                 _require_finite(tensors)
                 raise
-            outcomes.append((members, outcome.like(stack), outcome.ranks.tolist()))
-        for group in outcomes:
-            for index, result, rank in zip(*group, strict=True):
-                tensors[index].copy_(result.reshape(tensors[index].shape))
-                ranks[index] = rank
+            for index, result, rank in zip(
+                members, outcome.like(stack), outcome.ranks, strict=True
+            ):
+                tensor, ranks[index] = tensors[index], int(rank)
+                outcomes.append((tensor, distributed_like(result.reshape(tensor.shape), tensor)))
+        for tensor, result in outcomes:
+            tensor.copy_(result)
     return ranks
 
 
@@ -154,6 +160,7 @@ def _equal_shapes(tensors: list[torch.Tensor]) -> list[list[int]]:
     for index, tensor in enumerate(tensors):
         if not isinstance(tensor, torch.Tensor):
             raise TypeError(f"parameter {index} must be a tensor, got {type(tensor).__name__}")
+        require_initialised(tensor, f"parameter {index}")
         if tensor.ndim < 2:
             continue
         if tensor.layout != torch.strided or not (
@@ -167,5 +174,5 @@ def _equal_shapes(tensors: list[torch.Tensor]) -> list[list[int]]:
 def _require_finite(tensors: list[torch.Tensor]) -> None:
     """Name a bad parameter by the caller's position, not by its place in a batch."""
     for index, tensor in enumerate(tensors):
-        if tensor.ndim >= 2 and not tensor.isfinite().all():
+        if tensor.ndim >= 2 and not plain_tensor(tensor, f"parameter {index}").isfinite().all():
             raise ValueError(f"non-finite entries (NaN or infinity) in parameter {index}") from None

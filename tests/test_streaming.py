@@ -75,8 +75,10 @@ def test_the_promise(store, method, spectrum):
         result = streamed(store(matrix), 1.0, method=method, max_memory=2 * BUDGET)
         assert result.U.dtype == dtype
         assert_promise(matrix, result, 1.0)
-        largest = result.Vh[np.arange(result.rank), np.abs(result.Vh).argmax(axis=1)]
-        np.testing.assert_allclose(largest, np.abs(largest), atol=1e-6)
+        moduli, margin = np.abs(result.Vh), 0.027 if result.S.dtype == np.float32 else 0.0027
+        ties = moduli >= (1 - margin) * moduli.max(axis=1, keepdims=True)
+        leading = result.Vh[np.arange(result.rank), ties.argmax(axis=1)]
+        np.testing.assert_allclose(leading, np.abs(leading), atol=1e-6)
 
 
 @pytest.mark.parametrize("wide", [False, True])

@@ -12,7 +12,16 @@ import numpy as np
 from .._contract import Backend, DType
 from .._extras import needs_extra
 from .._inputs import Input, take_in
-from .._registry import backend_of, choose, is_dask, is_tensor
+from .._registry import (
+    backend_of,
+    choose,
+    choose_once,
+    comes_from,
+    is_dask,
+    is_pydata_sparse,
+    is_tensor,
+)
+from .._wrappers import dask_inside, plain
 from .store import PanelStore, StreamedStore
 
 _DEFAULT_BUDGET = 2**28
@@ -41,17 +50,25 @@ def take_in_panels(
     A: Any, device: Any, library: str | None, max_memory: float | None
 ) -> Input | None:
     """Return the input in panels, or None if it is better taken whole."""
-    if is_dask(A):
+    if (lazy := dask_inside(A)) is not None:
         host = backend_of(None)
+        # A wrapper is loaded where an array on disk would be, and its factors are never lazy.
+        if not is_dask(A) and _can_be_held(lazy, max_memory or _DEFAULT_BUDGET):
+            return None
         budget = int(max_memory or 4 * _DEFAULT_BUDGET)
         # Only the workers know where their chunks are, and whether they have a GPU.
-        locate = partial(choose, device=device, library=library)
-        return Input(InPanels(_dask_store(A, budget), locate, budget), (), host, host)
+        locate = partial(choose_once, device=device, library=library)
+        store = _dask_store(lazy, budget, stays_lazy=is_dask(A))
+        return Input(InPanels(store, locate, budget), (), host, host)
 
     on_disk = _is_on_disk(A)
     if not (on_disk or _is_on_host(A)) or len(A.shape) != 2 or 0 in A.shape:
         return None
     if not on_disk and (max_memory, device, library) == (None, None, None):
+        return None
+    corner = plain(A[:1, :1], "A")
+    # A labelled sparse or GPU array only looks like an array on disk.
+    if comes_from(A, "xarray") and (is_pydata_sparse(corner) or comes_from(corner, "cupy")):
         return None
     home = backend_of(A)
     backend = choose(home, device, library)
@@ -59,14 +76,22 @@ def take_in_panels(
     if max_memory is None and free is None and not on_disk:
         return None
     budget = int(max_memory or (_DEFAULT_BUDGET if free is None else free // 2))
-    dtype = home.to_host(take_in(A[:1, :1], None, None).matrix).dtype
+    dtype = home.to_host(take_in(corner, None, None).matrix).dtype
     if _COPIES_TO_HOLD * math.prod(A.shape) * dtype.itemsize <= budget:
         return None
     store = StreamedStore(A, dtype, budget // _PANELS_PER_BUDGET)
     return Input(InPanels(store, lambda _: backend, budget), (), backend_of(None), home)
 
 
-def _dask_store(A: Any, budget: int) -> PanelStore:
+def _can_be_held(lazy: Any, budget: float) -> bool:
+    return bool(lazy.ndim != 2 or _COPIES_TO_HOLD * lazy.size * _dtype_for(lazy).itemsize <= budget)
+
+
+def _dtype_for(lazy: Any) -> DType:
+    return take_in(np.zeros((1, 1), lazy.dtype), None, None).matrix.dtype
+
+
+def _dask_store(A: Any, budget: int, stays_lazy: bool) -> PanelStore:
     if A.ndim != 2:
         raise ValueError(
             f"a Dask array must be one matrix, got a {A.ndim}-D array of shape {A.shape}"
@@ -75,8 +100,7 @@ def _dask_store(A: Any, budget: int) -> PanelStore:
         raise ValueError("A has unknown chunk sizes: call A.compute_chunk_sizes() first")
     with needs_extra("dask", "a Dask array"):
         from .dask_store import DaskStore
-    dtype = take_in(np.zeros((1, 1), A.dtype), None, None).matrix.dtype
-    return DaskStore(A, dtype, budget // _PANELS_PER_BUDGET)
+    return DaskStore(A, _dtype_for(A), budget // _PANELS_PER_BUDGET, stays_lazy)
 
 
 def _is_on_disk(A: Any) -> bool:

@@ -17,8 +17,10 @@ from .._orthogonalise import (
     unit_diagonal,
 )
 from .._scaling import ScaledInput, safe_shifts
+from .._signs import leading_entries, tie_margin, turns
 from .._workspace import Workspace
 from . import tasks
+from .fingerprints import Fingerprints
 from .store import PanelStore
 
 # Fetching a panel takes about this many times as long as streaming it from memory, and handing out
@@ -49,7 +51,7 @@ class Panelled(Operator):
         self.work, self._store, self._passes = work, store, passes
         self.shape = (1, max(store.shape), min(store.shape))
         self.gram_fits = _GRAM_COPIES * self.shape[2] ** 2 * work.itemsize <= budget
-        self._recipe = tasks.Recipe(locate, store.dtype, store.is_wide)
+        self._recipe = tasks.Recipe(locate, store.dtype, store.is_wide, self.shape[2])
         self._image = tasks.LongRows(work.zeros(1, 0, self.shape[2]))
         self._costs = np.zeros(3)
 
@@ -57,12 +59,16 @@ class Panelled(Operator):
         """Check the entries, and scale them from here on."""
         surveyed = np.array(self._total(tasks.survey))
         mantissas, exponents = surveyed[:, 0], surveyed[:, 1].astype(np.int64)
-        self._costs = surveyed[:, 2:].sum(axis=0)
+        self._costs = surveyed[:, 2:5].sum(axis=0)
         top = exponents[mantissas > 0].max() if mantissas.any() else 0
         mantissa, exponent = np.frexp([np.linalg.norm(np.ldexp(mantissas, exponents - top))])
         shifts = safe_shifts(self.work, exponent + top)
-        self._recipe = replace(self._recipe, exponent=int(shifts[0]))
         frobenius = np.ldexp(mantissa, exponent + top + shifts)
+        # Each panel took its fingerprint at its own scale.
+        parts = np.ldexp(surveyed[:, 5:], (shifts - safe_shifts(self.work, exponents))[:, None])
+        values = {p.start: complex(*x) for p, x in zip(self._store.places, parts, strict=True)}
+        prints = Fingerprints.allowing_rounding(self.work, values, frobenius[0], self.shape[2])
+        self._recipe = replace(self._recipe, exponent=int(shifts[0]), fingerprints=prints)
         return ScaledInput(self, shifts, frobenius, entries=None, centre=self._centre)
 
     def _centre(self, _: Operator) -> tuple[Operator, Host]:
@@ -99,16 +105,26 @@ class Panelled(Operator):
             right = np.concatenate([right, orthonormal_basis(work, padded)[:, found:]], axis=1)
         is_wide = self._store.is_wide
         if rank:
-            # If A is wide then Vh has the long side, and finding its largest entries takes a pass.
-            entries = (
-                np.array(self._total(tasks.largest_entries, long_rows)).T if is_wide else right[0]
+            leading = (
+                self._leading_entries(long_rows) if is_wide else leading_entries(work, right[0])
             )
-            largest = np.sign(entries[np.arange(rank), np.abs(entries).argmax(axis=1)])
-            turn = largest if is_wide else largest.conj()
+            # A wide A's Vh holds the conjugates of the long rows.
+            turn = turns(work, leading.conj() if is_wide else leading)
             long_rows, right = long_rows.then(np.diag(turn)[None]), right * turn[:, None]
         self._passes.count()
         long = self._store.stack(partial(self._recipe.run, tasks.columns, (long_rows,)), rank)
-        return (right[0].T, long.T) if is_wide else (long, right[0])
+        return (right[0].T, long) if is_wide else (long, right[0])
+
+    def _leading_entries(self, rows: tasks.LongRows) -> Array:
+        """Return the leading entry of each column of the rows' adjoint, mostly in one pass."""
+        moduli, entries = np.array(self._total(tasks.leading, rows, None)).transpose(1, 2, 0)
+        moduli = moduli.real
+        largest = moduli.max(axis=1, keepdims=True)
+        least_tie = (1 - tie_margin(self.work)) * largest
+        # A panel's own leading entry may fall short of a tie with the largest of all, and hide one.
+        if ((moduli >= least_tie) & (np.abs(entries) < least_tie)).any():
+            _, entries = np.array(self._total(tasks.leading, rows, largest)).transpose(1, 2, 0)
+        return leading_entries(self.work, entries, largest)
 
     def _orthonormalised(self, rows: tasks.LongRows) -> tuple[tasks.LongRows, Array]:
         """Return Q and Z with ``rows = Z Q``, by Cholesky-QR; one pass unless they are skewed."""

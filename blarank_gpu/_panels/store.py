@@ -8,6 +8,7 @@ import numpy as np
 
 from .._contract import DType, Host
 from .._operators.base import spans
+from .._wrappers import plain
 
 Task: TypeAlias = Callable[[Any, slice], Any]
 """Takes a panel as it is stored, and its place along the long side."""
@@ -29,7 +30,7 @@ class PanelStore(ABC):
 
     @abstractmethod
     def stack(self, task: Task, width: int) -> Any:
-        """Join the task's results, ``width`` columns each, along the long side."""
+        """Join the task's results, ``width`` columns each, into a factor that lies as A does."""
 
 
 class StreamedStore(PanelStore):
@@ -41,8 +42,9 @@ class StreamedStore(PanelStore):
         length = max(1, panel_bytes // (min(self.shape) * dtype.itemsize))
         # Whole chunks are decompressed once a pass.
         chunks = getattr(array, "chunks", None)
-        if chunks and chunks[self.is_wide] <= length:
-            length -= length % chunks[self.is_wide]
+        step = chunks[self.is_wide] if isinstance(chunks, tuple | list) and chunks else None
+        if isinstance(step, int | np.integer) and 0 < step <= length:
+            length -= length % int(step)
         self.places = list(spans(max(self.shape), length))
 
     def total(self, task: Task) -> Any:
@@ -56,7 +58,7 @@ class StreamedStore(PanelStore):
         joined = np.empty((max(self.shape), width), self.dtype)
         for place, result in self._run(task):
             joined[place] = result
-        return joined
+        return joined.T if self.is_wide else joined
 
     def _run(self, task: Task) -> Iterator[tuple[slice, Any]]:
         for place in self.places:
@@ -64,10 +66,18 @@ class StreamedStore(PanelStore):
 
     def _read(self, place: slice) -> Any:
         try:
-            return self._array[:, place] if self.is_wide else self._array[place, :]
+            # A wrapper's slice may be lazy still.
+            return plain(self._array[:, place] if self.is_wide else self._array[place, :], "A")
         except Exception as error:
             where = describe_place(place, self.is_wide)
             raise OSError(f"reading {where} of A failed: {error}") from error
+
+
+def require_shape(stored: Any, declared: tuple[int, ...]) -> None:
+    if (found := tuple(np.shape(stored))) != declared:
+        raise ValueError(
+            f"a chunk of A has shape {found}, where A declares one of shape {declared}"
+        )
 
 
 def describe_place(place: slice, is_wide: bool) -> str:

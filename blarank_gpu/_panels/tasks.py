@@ -10,9 +10,11 @@ from .._contract import Array, Backend, Csr, Host
 from .._inputs import take_in_on
 from .._operators import Centred, Operator, PassCounter, Scaled
 from .._registry import backend_of
-from .._scaling import frobenius_norms, leaf_and_sample, uncounted
+from .._scaling import frobenius_norms, leaf_and_sample, safe_shifts, uncounted
+from .._signs import leading_entries
 from .._workspace import Workspace
-from .store import describe_place
+from .fingerprints import Fingerprints, fingerprint
+from .store import describe_place, require_shape
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,26 @@ class Recipe:
     """Gives the backend to compute on, from the one that holds the panel."""
     dtype: np.dtype[Any]
     is_wide: bool
+    short_side: int
     exponent: int = 0
     is_centred: bool = False
     means: Host | None = None
     """The scaled column means of a tall matrix. A panel of a wide one holds whole columns."""
+    fingerprints: Fingerprints | None = None
+    """From the first pass."""
 
     def run(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], stored: Any, place: slice
     ) -> Any:
+        shape = (place.stop - place.start, self.short_side)
+        require_shape(stored, shape[::-1] if self.is_wide else shape)
         home = backend_of(stored)
         source = take_in_on(stored, home, self.locate(home))
         backend, matrix = source.backend, source.matrix
         work = Workspace(backend, getattr(backend.xp, self.dtype.name), seed=0)
+        if source.workspace().is_complex and not work.is_complex:
+            where = describe_place(place, self.is_wide)
+            raise TypeError(f"A declares a real dtype, but {where} hold complex numbers")
         with backend.activate(), np.errstate(all="ignore"):
             if isinstance(matrix, Csr):
                 matrix = replace(matrix, data=work.xp.astype(matrix.data, work.dtype, copy=False))
@@ -54,6 +64,7 @@ class Recipe:
                 matrix = work.xp.astype(matrix, work.dtype, copy=False)
             leaf, sample = leaf_and_sample(matrix, work, PassCounter.start(1))
             operator, offset = Scaled.by_exponents(leaf, np.array([self.exponent])), np.zeros(1)
+            self._require_unchanged(operator, place)
             if self.means is not None:
                 ones = work.zeros(1, leaf.shape[1], 1) + 1
                 operator = Centred(operator, ones, backend.from_host(self.means))
@@ -61,6 +72,15 @@ class Recipe:
                 operator, offset = Centred.by_column_means(operator)
             operator = operator.transposed() if self.is_wide else operator
             return function(Panel(operator, sample, float(offset[0]), place, self), *arguments)
+
+    def _require_unchanged(self, scaled: Operator, place: slice) -> None:
+        tall = scaled.transposed() if self.is_wide else scaled
+        if self.fingerprints is not None and not self.fingerprints.match(tall, place):
+            raise ValueError(
+                f"{describe_place(place, self.is_wide)} of A changed between two passes. A must"
+                " give the same entries every time it is read: seed what is random in it, or"
+                " persist or copy it"
+            )
 
 
 @dataclass(frozen=True)
@@ -97,14 +117,15 @@ class LongRows:
 
 
 def survey(panel: Panel) -> list[tuple[float, ...]]:
-    """Check the entries. Return their norm's mantissa and exponent, and the costs of the work."""
+    """Check the entries. Return their norm's mantissa and exponent, costs and fingerprint."""
     operator = panel.operator
     try:
         norms, _ = frobenius_norms(operator.work, panel.sample, ())
     except ValueError as error:
         raise ValueError(f"{error}, {describe_place(panel.place, panel.recipe.is_wide)}") from None
     costs = (operator.product_cost(0), operator.product_cost(1), operator.gram_cost())
-    return [(norms.mantissas[0], norms.exponents[0], *costs)]
+    mark = fingerprint(Scaled.by_exponents(operator, safe_shifts(operator.work, norms.exponents)))
+    return [(norms.mantissas[0], norms.exponents[0], *costs, mark.real, mark.imag)]
 
 
 def column_sums(panel: Panel) -> Host:
@@ -143,9 +164,11 @@ def columns(panel: Panel, long_rows: LongRows) -> Host:
     return part
 
 
-def largest_entries(panel: Panel, long_rows: LongRows) -> list[Host]:
-    part = columns(panel, long_rows)
-    return [part[np.abs(part).argmax(axis=0), np.arange(part.shape[1])]]
+def leading(panel: Panel, long_rows: LongRows, largest: Host | None) -> list[Host]:
+    """Return the largest modulus and the leading entry of each of this panel's `columns`."""
+    rows = columns(panel, long_rows).T
+    host = Workspace(backend_of(rows), rows.dtype, seed=0)
+    return [np.stack([np.abs(rows).max(axis=1), leading_entries(host, rows, largest)])]
 
 
 def _fetch(panel: Panel, array: Array) -> Host:

@@ -12,6 +12,7 @@ from .._inputs import Input, take_in, working_on
 from .._packaging import per_matrix_result
 from .._registry import wants_gradient
 from .._reporting import Progress, name_members, warn
+from .._wrappers import plain
 from .observations import observe, split_masked
 from .schedule import Request, run
 
@@ -108,6 +109,7 @@ def robust_pca(
     """
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}; got {method!r}")
+    tol, max_iter, rho = plain(tol, "tol"), plain(max_iter, "max_iter"), plain(rho, "rho")
     check_tol(tol)
     check_count("max_iter", max_iter, least=1)
     if rho is not None and not 1 <= per_matrix("rho", rho, ())[0] < np.inf:
@@ -124,7 +126,7 @@ def robust_pca(
         warn("A requires grad, but the parts from robust_pca are detached", UserWarning)
 
     with working_on(source.holder):
-        data = observe(source, work, mask, holes)
+        data = observe(source, work, plain(mask, "mask"), holes)
         split = run(source, data, request)
         residuals = split.residuals
         if (residuals > tol).any():

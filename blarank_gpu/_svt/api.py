@@ -7,6 +7,7 @@ import numpy as np
 from .._inputs import take_in
 from .._registry import is_tensor, wants_gradient
 from .._result import LowRank
+from .._wrappers import plain
 from .shrinkage import Settings, threshold
 from .small import is_small, threshold_small
 
@@ -52,11 +53,13 @@ def svt(
     array([[2., 0.],
            [0., 0.]])
     """
+    tol, block_size = plain(tol, "tol"), plain(block_size, "block_size")
     settings = Settings(method, tol, block_size, warm_start, rng)
     if is_tensor(A):
         from .autograd import differentiable_svt
 
         return differentiable_svt(A, tau, settings, device, backend)
+    tau = plain(tau, "tau")
     if wants_gradient(tau):
         raise TypeError("tau requires grad, but only a tensor A gives a result that carries one")
     is_default = device is None and backend is None and settings.is_plain

@@ -14,7 +14,9 @@ from torch import Tensor
 from .._arguments import check_broadcast, per_matrix
 from .._contract import Backend
 from .._inputs import Input, place, take_in_on
+from .._tensor_subclasses import distributed_like, plain_tensor
 from .._untraced import uncompiled
+from .._wrappers import plain
 from .gradient import gradients
 from .shrinkage import Settings, threshold
 from .small import gradients_small, is_small, threshold_small
@@ -47,6 +49,7 @@ class _Call:
 def differentiable_svt(
     A: Tensor, tau: Any, settings: Settings, device: Any = None, library: str | None = None
 ) -> Tensor:
+    original, A, tau = A, plain_tensor(A, "A"), plain(tau, "tau")
     batch_shape = tuple(A.shape[:-2])
     if not isinstance(tau, Tensor):
         if isinstance(tau, list | tuple) and any(getattr(t, "requires_grad", False) for t in tau):
@@ -59,8 +62,7 @@ def differentiable_svt(
     if A.layout != torch.strided and is_recorded and A.requires_grad:
         raise NotImplementedError("svt has no gradient for a sparse A: pass A.to_dense()")
     call = _Call(settings, device, library, is_recorded)
-    result: Tensor = _Threshold.apply(A, tau, call)[0]
-    return result
+    return distributed_like(_Threshold.apply(A, tau, call)[0], original)
 
 
 def _batched(size: int, dims: tuple[int | None, ...], tensors: tuple[Tensor, ...]) -> list[Tensor]:

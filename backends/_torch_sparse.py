@@ -1,0 +1,46 @@
+"""Sparse tensors of any layout, as the entries that their dense form has."""
+
+from contextlib import AbstractContextManager
+
+import torch
+
+from blarank_gpu._contract import Csr
+from blarank_gpu._notices import hidden_warnings
+
+
+def canonical_csr(tensor: torch.Tensor, dtype: torch.dtype) -> Csr:
+    if tensor.ndim != 2 or tensor.dense_dim() != 0:
+        raise ValueError(
+            f"a sparse A must have just two sparse dimensions, got shape {tuple(tensor.shape)}"
+        )
+    with quiet_sparse():
+        if tensor.layout == torch.sparse_csr and _columns_ascend(tensor):
+            values = tensor.values()
+        else:
+            # Not every dtype can be added up. Narrowing the sums gives what its own would.
+            is_inexact = tensor.is_floating_point() or tensor.is_complex()
+            narrow, tensor = tensor.dtype, _merged(tensor.to(dtype if is_inexact else torch.int64))
+            values = tensor.values().to(narrow)
+    shape = (tensor.shape[0], tensor.shape[1])
+    # As a view of a sparse tensor, complex values could not be split into their parts.
+    return Csr(values.detach().to(dtype), tensor.col_indices(), tensor.crow_indices(), shape)
+
+
+def quiet_sparse() -> AbstractContextManager[object]:
+    """Hide torch's notices about a layout that we chose, not the caller."""
+    return hidden_warnings("Sparse (CSR|CSC|BSR|BSC|invariant)")
+
+
+def _columns_ascend(csr: torch.Tensor) -> bool:
+    """Torch assumes this of every row, but does not check it unless asked."""
+    columns = csr.col_indices()
+    is_in_order = columns.new_ones(len(columns) + 1, dtype=torch.bool)
+    is_in_order[1:-1] = columns[1:] > columns[:-1]
+    return bool(is_in_order.index_fill_(0, csr.crow_indices().long(), True).all())
+
+
+def _merged(tensor: torch.Tensor) -> torch.Tensor:
+    # A conversion calls its result coalesced without a look, and so may the caller. The flag is
+    # cleared on an alias, which leaves the caller's as it is.
+    entries = tensor.to_sparse(layout=torch.sparse_coo).detach()
+    return entries._coalesced_(False).coalesce().to_sparse_csr()
