@@ -10,7 +10,7 @@ import numpy as np
 from ._algorithms.deflation import deflation
 from ._algorithms.direct import direct
 from ._algorithms.paper import blarank
-from ._algorithms.problem import Problem, Solution
+from ._algorithms.problem import Problem, Solution, default_tol
 from ._algorithms.routing import deflate_if_cheaper
 from ._algorithms.rules import Rule
 from ._arguments import PAPER_METHODS, Options
@@ -173,7 +173,7 @@ def _pose(
         is_threshold=options.rule in ("threshold", "rtol"),
         eps=work.eps,
     )
-    tol, shrinkage_tol = 1e-4 if work.is_single else 1e-6, None
+    tol, shrinkage_tol = default_tol(work), None
     if options.is_for_shrinkage:
         shrinkage_tol = options.tol
         tol = max(tol, shrinkage_tol or 0)

@@ -14,6 +14,8 @@ _PROBE_WIDTH = 2
 # LAPACK's vectors miss orthonormality by 6 to 15 eps each. A Jacobi solver's may miss it by more,
 # which in double precision harms nobody up to the second figure.
 _SOUND_LOSS_IN_EPS, _HARMLESS_LOSS = 32, 1e-12
+# Up to this order, LAPACK's SVD uses QR iteration anyway.
+_LARGEST_UNDIVIDED = 25
 
 
 @dataclass(frozen=True)
@@ -97,13 +99,36 @@ def require_finite_output(values: Host) -> None:
 def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
     """Return U, S and Vh. A long side that troubles the library is factored away first."""
     if not _has_troublesome_side(work, stack):
-        return work.backend.svd(stack)
+        return _checked_svd(work, stack)
     if stack.shape[1] > stack.shape[2]:
         left, values, right = thin_svd(work, stack.mT)
         return right.mT, values, left.mT
     basis = orthonormal_basis(work, stack)
-    left, values, mix = work.backend.svd(work.column_inner(basis.mT, stack.mT).mT)
+    left, values, mix = _checked_svd(work, work.column_inner(basis.mT, stack.mT).mT)
     return left, values, mix @ basis
+
+
+def _checked_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
+    """LAPACK's divide and conquer can lose orthogonality in a cluster. QR iteration does not."""
+    backend, order = work.backend, min(stack.shape[1:])
+    left, values, right = backend.svd(stack)
+    if order <= _LARGEST_UNDIVIDED or work.model.reads_wait:
+        return left, values, right
+    probe = work.cast(work.upload(_probe(order)))
+    probe = work.xp.broadcast_to(probe, (stack.shape[0], order, _PROBE_WIDTH))
+    squares = work.read(
+        *(backend.squared_norms(work.column_inner(x, x @ probe) - probe) for x in (left, right.mT))
+    )
+    # Each row of the probe collects the ordinary rounding of all the others.
+    limit = (_SOUND_LOSS_IN_EPS + 4 * order**0.5) * work.eps
+    for member in map(int, np.flatnonzero(np.maximum(*squares).max(axis=1) > limit**2)):
+        import scipy.linalg
+
+        matrix = backend.to_host(stack[member, ...])
+        better = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        for whole, part in zip((left, values, right), better, strict=True):
+            whole[member, ...] = backend.from_host(part)
+    return left, values, right
 
 
 def singular_values(work: Workspace, stack: Array) -> Array:
@@ -126,7 +151,7 @@ def padded_svd(work: Workspace, stack: Array, orders: Host) -> tuple[Array, Arra
     xp, backend, (size, width, _) = work.xp, work.backend, stack.shape
     is_small = orders <= work.model.largest_batched_svd
     if not work.model.svd_loops(size, width) or not is_small.any():
-        return backend.svd(stack)
+        return _checked_svd(work, stack)
     groups = [group for group in map(np.flatnonzero, (is_small, ~is_small)) if group.size]
     joined = [work.zeros(size, width, width) for _ in range(2)]
     joined.insert(1, xp.zeros((size, width), dtype=work.real_dtype, device=backend.device))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._algorithms.problem import Solution, Triplets
+from ._algorithms.problem import Solution, Triplets, default_tol
 from ._arguments import PAPER_METHODS, Options
 from ._contract import Array, Host
 from ._inputs import Input, moved
@@ -15,6 +15,7 @@ from ._orthogonalise import orthonormal_basis
 from ._panels.operator import Panelled
 from ._reporting import name_members, warn
 from ._result import LowRank
+from ._signs import leading_entries, tie_margins, turns
 from ._workspace import Workspace
 
 _PROMISED_MARGIN = 1.01
@@ -54,32 +55,31 @@ def package(
     bound = np.maximum(solution.bound, np.minimum(solution.bound + solution.floor, promised))
     stalled = solution.stalled | (solution.bound > promised + 4 * solution.floor)
     _warn(source, options, solution, stalled, threshold)
-    if operator.own_rounding == operator.floor_share:
+    if operator.own_error == operator.floor_share and options.method not in PAPER_METHODS:
         # Its errors are beyond those of rounding, and must show whatever the margin.
         bound = solution.bound + solution.floor
-        if options.is_for_shrinkage:
-            is_missed = operator.floor_share > (options.tol or 0)
-        else:
-            is_missed = ((bound > promised) & ~cut.raised).any()
-        if is_missed:
+        breaks_margin = not options.is_for_shrinkage and ((bound > promised) & ~cut.raised).any()
+        if breaks_margin or operator.floor_share > (options.tol or default_tol(work)):
             warn(
                 f"the operator's own products are accurate only to {operator.floor_share:.0e}·‖A‖₂,"
-                " and so is the result: pass the matrix itself, or use double precision"
+                " and so is the result. Its sums may be too long for its precision, or its rmatvec"
+                " not quite the adjoint"
             )
 
     method = options.method
     if method == "auto":
         method = "direct" if solution.used_direct.all() else "deflation"
+    margins = tie_margins(work, solution.angles, values.shape[1])
     if not options.needs_vectors:
         U = Vh = None
     elif isinstance(operator, Panelled):
-        factors = operator.factors(triplets.left, triplets.right, int(ranks[0]))
+        factors = operator.factors(triplets.left, triplets.right, margins[0])
         U, Vh = (moved(factor, source.backend, source.home) for factor in factors)
     else:
         triplets = triplets.transposed(work) if flip else triplets
         if options.rank is not None:
             triplets = _completed(work, triplets, ranks)
-        left, right = _with_normalised_signs(work, triplets)
+        left, right = _with_normalised_signs(work, triplets, margins)
         U = work.adjoint(left)
         # Only a long U is too dear to lay out by rows.
         U, Vh = source.deliver(_by_rows(work, U) if flip else U), source.deliver(right)
@@ -148,19 +148,17 @@ def _completed(work: Workspace, triplets: Triplets, ranks: Host) -> Triplets:
     return replace(triplets, left=complete(triplets.left), right=complete(triplets.right))
 
 
-def _with_normalised_signs(work: Workspace, triplets: Triplets) -> tuple[Array, Array]:
+def _with_normalised_signs(
+    work: Workspace, triplets: Triplets, margins: Host
+) -> tuple[Array, Array]:
     xp, left, right = work.xp, triplets.left, triplets.right
     if right.shape[1] == 0:
         return work.zeros(*left.shape), work.zeros(*right.shape)
     # Flattening lays the rows along memory, where argmax is many times faster.
     size, rank, length = right.shape
-    entries = xp.reshape(right, (-1,))
-    position = xp.argmax(xp.reshape(xp.abs(entries), (-1, length)), axis=1)
-    starts = xp.arange(0, size * rank * length, length, device=work.backend.device)
-    largest = xp.reshape(xp.take(entries, starts + position, axis=0), (size, rank, 1))
-    # A row of padding has no sign, and stays zero.
-    turn = work.conj(largest) / (xp.abs(largest) + work.tiny)
-    return left * turn, xp.reshape(entries, right.shape) * turn
+    rows = xp.reshape(xp.reshape(right, (-1,)), (-1, length))
+    turn = xp.reshape(turns(work, leading_entries(work, rows, margins.ravel())), (size, rank, 1))
+    return left * turn, xp.reshape(rows, right.shape) * turn
 
 
 def _by_rows(work: Workspace, stack: Array) -> Array:

@@ -10,16 +10,13 @@ import numpy as np
 
 from ._batching import take
 from ._contract import Array, Csr, Host, Matrix, Products
+from ._operator_check import own_error, probe
 from ._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled, sparse_products
 from ._reporting import name_members
-from ._summation import LONGEST_SUM
 from ._workspace import Workspace
 
 # The binary exponents between which ‖A‖_F needs no scaling, and the one it is scaled to.
 _SAFE_SINGLE, _SAFE_DOUBLE, _TARGET = (0, 24), (-150, 200), 12
-_PROBE_WIDTH = 4
-# Other vectors may meet this many times the rounding error that the probe did.
-_SAMPLE_MARGIN = 2
 
 
 @dataclass(frozen=True)
@@ -51,21 +48,25 @@ class Norms:
 
 def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms | None) -> ScaledInput:
     """A matrix that is not dense comes without ``norms``, and is measured here."""
+    if isinstance(matrix, Products):
+        return _scale_operator(Implicit(work, matrix, None, passes))
     leaf, sample = leaf_and_sample(matrix, work, passes)
     norms = norms or frobenius_norms(work, sample, ())[0]
     shifts = safe_shifts(work, norms.exponents)
     entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
-    if isinstance(matrix, Products):
-        is_long = max(matrix.shape) > LONGEST_SUM
-        leaf.own_rounding = _measured_rounding(Scaled.by_exponents(leaf, shifts)) if is_long else 0
     return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), entries)
 
 
+def _scale_operator(leaf: Operator) -> ScaledInput:
+    sample, defect = probe(leaf)
+    norms, _ = frobenius_norms(leaf.work, sample, ())
+    shifts = safe_shifts(leaf.work, norms.exponents)
+    leaf.own_error = own_error(Scaled.by_exponents(leaf, shifts), defect)
+    return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), None)
+
+
 def leaf_and_sample(matrix: Matrix, work: Workspace, passes: PassCounter) -> tuple[Operator, Array]:
-    """Return the matrix as an operator, and a dense stack that shows its norm."""
-    if isinstance(matrix, Products):
-        leaf = Implicit(work, matrix, None, passes)
-        return leaf, _probe(leaf)
+    """Return a dense or sparse matrix as an operator, and a dense stack that shows its norm."""
     if isinstance(matrix, Csr):
         leaf = Implicit(work, sparse_products(work, matrix), matrix.data.shape[0], passes)
         return leaf, matrix.data[None, None, :] if matrix.data.shape[0] else work.zeros(1, 1, 1)
@@ -117,43 +118,3 @@ def require_finite(largest: Host, batch_shape: tuple[int, ...], advice: str = ""
     if not np.isfinite(largest).all():
         where = name_members(~np.isfinite(largest), batch_shape)
         raise ValueError(f"non-finite entries (NaN or infinity) in {where}{advice}")
-
-
-def _measured_rounding(operator: Operator) -> float:
-    """Estimate the relative error of a linear operator's own long sums.
-
-    For Y = X Aᴴ, (Y A) Xᴴ equals Y Yᴴ, whose sums are ours. Y leans towards the leading vectors, so
-    the operator's terms add up as they will in the search.
-    """
-    tall = operator.transposed() if operator.shape[1] < operator.shape[2] else operator
-    work, n = tall.work, tall.shape[2]
-    right = work.gaussian(1, _PROBE_WIDTH, n)
-    left = tall.times_adjoint(right)
-    ours, theirs = work.inner(left, left), work.inner(tall.times(left), right)
-    gap, size = work.read(*(work.backend.largest_parts(x) for x in (ours - theirs, ours)))
-    return float(_SAMPLE_MARGIN * gap[0] / (size[0] + work.tiny))
-
-
-def _probe(operator: Operator) -> Array:
-    """Return a block whose size tells that of a linear operator, after checking its adjoint."""
-    work, (_, m, n) = operator.work, operator.shape
-    right, left = work.gaussian(1, _PROBE_WIDTH, n), work.gaussian(1, _PROBE_WIDTH, m)
-    # Short vectors keep the products finite whenever the singular values are.
-    shrink = 1 / (4 * max(m, n) ** 0.5)
-    backward, forward = operator.times(left * shrink), operator.times_adjoint(right * shrink)
-
-    backward_host, forward_host, left_host, right_host = (
-        work.backend.to_host(block)[0].astype(np.complex128)
-        for block in (backward, forward, left, right)
-    )
-    size = max(np.abs(backward_host).max(), np.abs(forward_host).max())
-    if size > work.tiny:
-        one_way = (backward_host / size) @ right_host.conj().T
-        other_way = left_host @ (forward_host / size).conj().T
-        mismatch = np.linalg.norm(one_way - other_way) / np.linalg.norm([one_way, other_way])
-        if mismatch > 1e-2:
-            raise ValueError(
-                "the operator's rmatvec is not the adjoint (conjugate transpose) of its matvec:"
-                f" yᴴ(Ax) and (Aᴴy)ᴴx differ by {mismatch:.0%}"
-            )
-    return forward

@@ -6,8 +6,14 @@ import numpy as np
 import scipy.sparse
 
 from ._api import svd
-from ._contract import Host
+from ._contract import Csr, Host
 from ._extras import needs_extra
+from ._inputs import take_in
+from ._operators import PassCounter
+from ._operators.base import spans
+from ._registry import backend_of, is_pydata_sparse
+from ._scaling import leaf_and_sample
+from ._summation import LONGEST_SUM
 
 with needs_extra("sklearn", "blarank_gpu.sklearn"):
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -18,6 +24,7 @@ with needs_extra("sklearn", "blarank_gpu.sklearn"):
 __all__ = ["ThresholdSVD"]
 
 _DEFAULT_RTOL = 0.1
+_ENTRIES_AT_ONCE = 2**17
 _ACCEPTED = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
 
@@ -82,7 +89,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of ``X``, which has one sample a row. ``y`` is ignored."""
-        X = validate_data(self, X, **_ACCEPTED)
+        X = validate_data(self, _without_duplicates(X), **_ACCEPTED)
         has_rule = any(x is not None for x in (self.threshold, self.rtol, self.energy, self.rank))
         state = self.random_state
         result = svd(
@@ -105,9 +112,9 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         if scipy.sparse.issparse(X):
             means, variances = mean_variance_axis(X, axis=0)
         else:
-            means, variances = X.mean(axis=0, dtype=np.float64), X.var(axis=0, dtype=np.float64)
+            means, variances = _column_moments(X)
         self.mean_ = (means if self.center else np.zeros_like(means)).astype(X.dtype)
-        along = np.var(result.U * result.S, axis=0)
+        along = (_column_moments(result.U)[1] * np.square(result.S, dtype=float)).astype(X.dtype)
         self.explained_variance_ = along * (X.shape[0] / max(X.shape[0] - 1, 1))
         self.explained_variance_ratio_ = along / (float(variances.sum()) or 1.0)
         return self
@@ -115,8 +122,8 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def transform(self, X: Any) -> Host:
         """Return the coordinates of each row of ``X`` along the components."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
-        scores: Host = X @ self.components_.T - self.mean_ @ self.components_.T
+        X = validate_data(self, _without_duplicates(X), reset=False, **_ACCEPTED)
+        scores: Host = _inner(X, self.components_) - _inner(self.mean_[None, :], self.components_)
         return scores
 
     def inverse_transform(self, X: Any) -> Host:
@@ -130,3 +137,31 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _column_moments(X: Host) -> tuple[Host, Host]:
+    """Return means and variances in double precision, without a copy of X in it."""
+    m, n = X.shape
+    means = X.mean(axis=0, dtype=np.float64)
+    bands = spans(m, max(1, _ENTRIES_AT_ONCE // max(n, 1)))
+    squares: Host = sum((np.square(X[rows] - means).sum(axis=0) for rows in bands), np.zeros(n))
+    return means, squares / m
+
+
+def _inner(X: Any, components: Host) -> Host:
+    """Return ``X @ components.T``, whose sums are long if there are many features."""
+    if X.shape[1] <= LONGEST_SUM or X.dtype != components.dtype or len(components) == 0:
+        return np.asarray(X @ components.T)
+    source = take_in(X, None, None)
+    operator, _ = leaf_and_sample(source.matrix, source.workspace(), PassCounter.start(1))
+    return np.ascontiguousarray(operator.times_transpose(components[None, ...])[0].T)
+
+
+def _without_duplicates(X: Any) -> Any:
+    """scikit-learn's conversions and statistics take each stored entry for one of its own."""
+    if not (scipy.sparse.issparse(X) or is_pydata_sparse(X)) or X.ndim != 2:
+        return X
+    X = backend_of(X).adopt(X)
+    if isinstance(X, Csr):
+        return scipy.sparse.csr_array((X.data, X.indices, X.indptr), X.shape)
+    return X

@@ -148,7 +148,7 @@ def check_promise(library, problem, given, A, options, rng):
         (true[:, :width] - S) * is_found,
         tol * true[:, :width] + rounding[:, None],
     )
-    residual = np.linalg.norm(A - (U * S[:, None, :]) @ Vh, 2, axis=(1, 2))
+    residual = long_singular_values(A - (U * S[:, None, :]) @ Vh)[:, 0]
     require("the residual", residual, bound + rounding)
     require("error_bound", bound, 1.01 * theta + rounding)
 

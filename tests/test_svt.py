@@ -8,6 +8,7 @@ from matrices import CERTIFIED, DTYPES, SPECTRA, exact_svt, with_spectrum
 from scipy.sparse.linalg import aslinearoperator
 
 import blarank_gpu as bg
+from blarank_gpu._algorithms import search
 
 
 @pytest.mark.parametrize("method", CERTIFIED)
@@ -86,3 +87,27 @@ def test_bad_matrix(library):
         bg.svt(library.array(np.ones(3)), 1.0)
     with pytest.raises(ValueError, match=r"non-finite .* A\[1\]"):
         bg.svt(library.array([[[1.0]], [[np.nan]]]), 1.0)
+
+
+@pytest.mark.parametrize("method", CERTIFIED)
+def test_many_tiny_matrices(library, method):
+    rng = np.random.default_rng(0)
+    signal = rng.standard_normal((1000, 4, 1)) * rng.standard_normal((1000, 1, 4))
+    A = (signal + 0.05 * rng.standard_normal(signal.shape)).astype(np.float32)
+    assert_thresholded(A, 0.21, library.host(bg.svt(library.array(A), 0.21, method=method, rng=0)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_values_barely_above_tau_count(library, dtype):
+    values = np.r_[2.0, np.full(5, 1.0005), np.linspace(0.5, 0, 58)]
+    A = with_spectrum((80, 64), values, dtype)
+    found = bg.svt(library.array(A), 1.0, method="deflation", block_size=2, rng=0)
+    assert_thresholded(A, 1.0, library.host(found))
+
+
+def test_a_search_that_stops_too_early_is_caught(library, monkeypatch):
+    honest = search.excess_errors
+    monkeypatch.setattr(search, "excess_errors", lambda *given: honest(*given) / 1e10)
+    A = np.stack([with_spectrum((150, 130), SPECTRA[k](130)) for k in ("gapped", "all below")])
+    found = bg.svt(library.array(A), 1.0, method="deflation", rng=0)
+    assert_thresholded(A, 1.0, library.host(found))

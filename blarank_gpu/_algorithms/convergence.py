@@ -23,18 +23,11 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
     """Return each Ritz pair's estimated error over the one allowed; zero if it is not needed."""
     squares, lockable = verdict.squares, verdict.lockable
     position = np.arange(squares.shape[1])
-    refinable = is_refinable(squares, residuals)
-
-    def stepped(top_of_rest: Host) -> Host:
-        """The residuals after the power step, if the values left out are no higher than this."""
-        damping = np.where(refinable, np.minimum(top_of_rest[:, None] / squares, 1), 1)
-        damped: Host = damping * residuals
-        return damped
 
     def errors(top_of_rest: Host, least_gap: Host | float) -> Host:
         """A Ritz value is off by at most residual²/gap."""
         gaps = np.maximum(squares - top_of_rest[:, None], least_gap * squares)
-        estimates: Host = stepped(top_of_rest) ** 2 / gaps
+        estimates: Host = _stepped(squares, residuals, top_of_rest) ** 2 / gaps
         return estimates
 
     # The error stays in the remainder too, so it must be small beside θ². The certificate checks
@@ -47,18 +40,17 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
     is_crowded[:, :-1] |= squares[:, 1:] > (1 - _CLUSTER_GAP) * squares[:, :-1]
     # With no gap at all, the error is at most the residual itself.
     least_gap = np.where(is_crowded | ~verdict.by_count[:, None], problem.tol, _CLUSTER_GAP)
-    # Spare pairs that have converged take no part in the error, and so widen the gap.
-    is_open = (position >= lockable[:, None]) & (residuals > _SETTLED_SPARE * squares)
-    is_open[:, -1] = True
-    first_open = value_at(squares, np.argmax(is_open, axis=1))
     excess = np.maximum(
-        errors(first_open, _CLUSTER_GAP) / (0.5 * problem.tol * edge_square[:, None]),
+        errors(_first_open(verdict, residuals), _CLUSTER_GAP)
+        / (0.5 * problem.tol * edge_square[:, None]),
         # A value's relative error is half that of its square.
         errors(missed, least_gap) / (problem.tol * squares),
     )
     if problem.shrinkage_tol is not None:
         # These are the squared rows of E in `shrinkage_bound`. Later rounds need room there too.
-        rows = np.where(position < lockable[:, None], stepped(missed) ** 2 / squares, 0)
+        rows = np.where(
+            position < lockable[:, None], _stepped(squares, residuals, missed) ** 2 / squares, 0
+        )
         allowed = (RESIDUAL_SHARE / 2 * problem.shrinkage_tol * verdict.norm) ** 2
         excess = np.fmax(excess, rows * (rows.sum(axis=1) / rows.max(axis=1) / allowed)[:, None])
     # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
@@ -67,6 +59,29 @@ def excess_errors(problem: Problem, verdict: Assessment, residuals: Host) -> Hos
     holds_norm = np.sqrt(squares[:, 0]) >= verdict.norm
     needed = np.maximum(lockable, (problem.rule.rtol > 0) & holds_norm)
     return np.where((position < needed[:, None]) & (residuals > 0), excess, 0)
+
+
+def angles(verdict: Assessment, residuals: Host) -> Host:
+    """Estimate how far each lockable vector is from the true one, by Davis and Kahan's bound."""
+    squares, rest = verdict.squares, _first_open(verdict, residuals)
+    gaps = np.maximum(squares - rest[:, None], _CLUSTER_GAP * squares)
+    is_lockable = np.arange(squares.shape[1]) < verdict.lockable[:, None]
+    return np.where(is_lockable, _stepped(squares, residuals, rest) / gaps, 0)
+
+
+def _stepped(squares: Host, residuals: Host, top_of_rest: Host) -> Host:
+    """The residuals after the power step, if the values left out are no higher than this."""
+    damping = np.minimum(top_of_rest[:, None] / squares, 1)
+    return np.where(is_refinable(squares, residuals), damping * residuals, residuals)
+
+
+def _first_open(verdict: Assessment, residuals: Host) -> Host:
+    """The highest spare square that has not converged. Those that have add nothing to the error."""
+    squares = verdict.squares
+    is_spare = np.arange(squares.shape[1]) >= verdict.lockable[:, None]
+    is_open = is_spare & (residuals > _SETTLED_SPARE * squares)
+    is_open[:, -1] = True
+    return value_at(squares, np.argmax(is_open, axis=1))
 
 
 def sees_the_cut(problem: Problem, verdict: Assessment, residuals: Host) -> Host:

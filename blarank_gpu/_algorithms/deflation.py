@@ -63,7 +63,7 @@ def _rounds(problem: Problem, guess: Array | None, budget: float) -> Solution | 
             findings, stalled = findings.select(work, rest), stalled[rest]
 
         stalled = stalled | findings.stalled
-        locked, cut = lock(problem, locked, findings.vectors, findings.verdict)
+        locked, cut = lock(problem, locked, findings.vectors, findings.verdict, findings.angles)
         problem.report("certify", cut.count)
         # These shares of the failure probability sum to one over all rounds.
         chance = FAILURE_PROBABILITY / (round_number * (round_number + 1))
@@ -73,7 +73,14 @@ def _rounds(problem: Problem, guess: Array | None, budget: float) -> Solution | 
         ruling = _examine(problem, claim, findings.verdict, chance)
         never = np.zeros_like(stalled)
         solution = Solution(
-            locked.triplets, cut, ruling.bound, floor, stalled, never, spare_rows(spare)
+            locked.triplets,
+            cut,
+            ruling.bound,
+            floor,
+            stalled,
+            never,
+            spare_rows(spare),
+            locked.angles,
         )
         rest = collector.retire(np.isfinite(ruling.bound), solution)
         if rest.size == 0:

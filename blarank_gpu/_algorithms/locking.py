@@ -14,7 +14,7 @@ from .._orthogonalise import orthonormal_basis, tidy
 from .._workspace import Workspace
 from .problem import RESIDUAL_SHARE, Problem, Triplets
 from .projection import Projection
-from .rules import Cut, value_at
+from .rules import Cut, leading, value_at
 
 _MOST_SETBACKS = 40
 
@@ -24,6 +24,7 @@ class Locked(PerMember):
     """The state between rounds."""
 
     triplets: Triplets
+    angles: Host
     norm: Host
     """The largest singular value seen, kept or not."""
     edge: Host
@@ -33,7 +34,9 @@ class Locked(PerMember):
     @classmethod
     def nothing(cls, problem: Problem) -> "Locked":
         zeros = np.zeros(problem.size)
-        return cls(Triplets.none(problem.operator), zeros, zeros, zeros)
+        return cls(
+            Triplets.none(problem.operator), np.zeros((problem.size, 0)), zeros, zeros, zeros
+        )
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def _resolution(problem: Problem, noise: Host, edge: Host, norm: Host) -> Host:
 
 
 def lock(
-    problem: Problem, locked: Locked, vectors: Array, verdict: Assessment
+    problem: Problem, locked: Locked, vectors: Array, verdict: Assessment, angles: Host
 ) -> tuple[Locked, Cut]:
     """Add the lockable ``vectors`` to the triplets, and cut again with the refined values."""
     work, old = problem.work, locked.triplets
@@ -130,12 +133,15 @@ def lock(
     norm = np.maximum(locked.norm, values[:, 0])
     cut = problem.cut(values, norm, locked.setbacks)
     triplets = triplets.first(work, np.minimum(cut.count, triplets.count))
+    order = np.argsort(-np.hstack([old.values, np.sqrt(verdict.squares)]), axis=1)
+    angles = np.take_along_axis(np.hstack([locked.angles, angles]), order, axis=1)
 
     discovered = np.sqrt(verdict.squares[:, 0]) > 1.0002 * locked.edge + problem.floor(norm)
     setbacks = locked.setbacks + ~(discovered | (triplets.count > old.count))
     if setbacks.max() > _MOST_SETBACKS:
         raise ArithmeticError("the products with A are inconsistent: is the operator linear?")
-    return Locked(triplets, norm, cut.edge, setbacks), replace(cut, count=triplets.count)
+    locked = Locked(triplets, leading(angles, triplets.count), norm, cut.edge, setbacks)
+    return locked, replace(cut, count=triplets.count)
 
 
 def _append_rows(work: Workspace, rows: Array, count: Host, extra: Array, added: Host) -> Array:

@@ -91,6 +91,7 @@ def _approximation(
         never,
         never,
         triplets.right[:, :0, :],
+        np.zeros((problem.size, 0)),
     )
 
 

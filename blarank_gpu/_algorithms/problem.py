@@ -18,6 +18,10 @@ RESIDUAL_SHARE, CEILING_SHARE = 0.5, 0.25
 """How `shrinkage_tol` is divided between the two terms of its bound. The rest is for rounding."""
 
 
+def default_tol(work: Workspace) -> float:
+    return 1e-4 if work.is_single else 1e-6
+
+
 @dataclass(frozen=True)
 class Triplets(PerMember):
     """A ≈ leftᴴ diag(values) right. Members with fewer triplets end in zeros."""
@@ -53,6 +57,8 @@ class Solution(PerMember):
     used_direct: Host
     spare: Array
     """Approximate right vectors of values just under θ, as rows, to start a later call from."""
+    angles: Host
+    """About how far iterating left the leading vectors from the true ones; zero for the rest."""
 
     @classmethod
     def seen_whole(
@@ -60,7 +66,7 @@ class Solution(PerMember):
     ) -> "Solution":
         """The outcome of the direct route, which cannot stall."""
         never = np.zeros(len(bound), dtype=bool)
-        return cls(triplets, cut, bound, floor, never, ~never, spare)
+        return cls(triplets, cut, bound, floor, never, ~never, spare, np.zeros((len(bound), 0)))
 
 
 def spare_rows(rows: Array, start: int = 0) -> Array:

@@ -16,7 +16,7 @@ def gram_rounds(problem: Problem) -> Solution:
         vectors = work.cast(work.adjoint(pairs.vectors) if vectors is None else vectors)
         verdict = assess(problem, locked, squares, problem.operator.gram_error)
         seen = locked.triplets.count + verdict.lockable
-        locked, cut = lock(problem, locked, vectors, verdict)
+        locked, cut = lock(problem, locked, vectors, verdict, 0 * squares)
         problem.report("direct", cut.count)
         if verdict.resolved.all():
             break

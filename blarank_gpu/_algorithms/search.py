@@ -8,7 +8,7 @@ import numpy as np
 from .._batching import Collector, PerMember
 from .._contract import Array, Host
 from . import costs
-from .convergence import excess_errors, is_refinable, sees_the_cut
+from .convergence import angles, excess_errors, is_refinable, sees_the_cut
 from .forecast import fewest_steps_left, forecast
 from .lanczos import BlockLanczos
 from .locking import Assessment, Locked, assess
@@ -24,6 +24,7 @@ _LOOPED_CHECKS, _MOST_CRAMPED_STEPS = 4, 100
 class Findings(PerMember):
     vectors: Array
     """The lockable Ritz vectors, then spare ones."""
+    angles: Host
     verdict: Assessment
     stalled: Host
     abandoned: Host
@@ -78,6 +79,7 @@ def search(
                 vectors=lanczos.vectors(
                     pairs, int(verdict.lockable.max()) + _SPARE_PAIRS, refine=is_refined
                 ),
+                angles=angles(verdict, pairs.residuals),
                 verdict=verdict,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,

@@ -31,23 +31,23 @@ class Operator(ABC):
     """Wide blocks pay where reading the matrix, not arithmetic, limits a product."""
     gram_fits = True
     """Whether the caller's memory budget has room for the direct route."""
-    own_rounding: float | None = None
-    """If its sums are not ours to cut up: the error measured in them, as a share of ‖A‖₂."""
+    own_error: float | None = None
+    """For a linear operator, whose sums are not ours to cut up: its error as a share of ‖A‖₂."""
 
     @property
     def floor_share(self) -> float:
         """The share of ‖A‖₂ under which singular values cannot be told from rounding errors."""
         length = max(self.shape[1:])
-        longest_sum = min(length, LONGEST_SUM) if self.own_rounding is None else length
-        return float(max(max(32, 8 + longest_sum**0.5) * self.work.eps, self.own_rounding or 0))
+        longest_sum = min(length, LONGEST_SUM) if self.own_error is None else length
+        return float(max(max(32, 8 + longest_sum**0.5) * self.work.eps, self.own_error or 0))
 
     @property
     def gram_error(self) -> float:
         """The most that rounding does to `gram`, as a share of its norm."""
         # Only sparse double precision and a linear operator are left to add up longer runs.
-        is_cut = self.work.is_single and self.own_rounding is None
+        is_cut = self.work.is_single and self.own_error is None
         terms = min(self.shape[1], RUNNING_TERMS if is_cut else LONGEST_SUM)
-        return max(running_error(terms) * self.work.eps, self.own_rounding or 0)
+        return max(running_error(terms) * self.work.eps, self.own_error or 0)
 
     @abstractmethod
     def times(self, rows: Array) -> Array:
@@ -123,6 +123,12 @@ class Operator(ABC):
             for _, panel in self.panels(max(n, self.panel_height(n))):
                 parts.add(work.column_inner(project_out(work, panel, deflated)))
             return parts.total
+        if n <= self.panel_height(max(self.shape[1:])):
+            # All of R fits one block, so its long sums can be ours.
+            columns = self.times_transpose(
+                work.conj(project_out(work, work.eye(n)[None, ...], deflated))
+            )
+            return work.column_inner(columns.mT)
         gram = work.zeros(size, n, n)
         for span, unit_rows in self._identity_panels():
             image = self.normal(project_out(work, unit_rows, deflated))

@@ -82,7 +82,9 @@ class Implicit(Operator):
         self.shape = (1, *products.shape)
         self._products = products
         self._entries = entries
-        if entries is not None:
+        if entries is None:
+            self.own_error = 0
+        else:
             self.block_width = 8
         self._passes = passes
 
@@ -96,7 +98,7 @@ class Implicit(Operator):
 
     def transposed(self) -> Operator:
         swapped = Implicit(self.work, self._products.transposed(), self._entries, self._passes)
-        swapped.own_rounding = self.own_rounding
+        swapped.own_error = self.own_error
         return swapped
 
     def select(self, members: Host) -> Operator:
