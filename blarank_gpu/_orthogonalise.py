@@ -14,6 +14,8 @@ _HARMLESS_LOSS, _MILD_LOSS = 4, 0.01
 _PIECE_SHAPE = 8
 # A reflection takes two sums, a norm and a product, so each gets half of the terms.
 _LEAST_PIECE = RUNNING_TERMS // 2
+# Up to this height, LAPACK loses no more than one running total of ours can.
+_TALLEST_QR = 2**10
 
 
 def project_out(work: Workspace, block: Array, basis: Array) -> Array:
@@ -74,7 +76,7 @@ def orthonormal_basis(work: Workspace, block: Array) -> Array:
 
 def is_too_tall(height: int, width: int) -> bool:
     """Whether Householder reflections of the whole height would lose digits in their sums."""
-    return height > 2 * max(_LEAST_PIECE, _PIECE_SHAPE * width)
+    return height > max(_TALLEST_QR, 2 * _PIECE_SHAPE * width)
 
 
 def _tall_skinny_q(work: Workspace, columns: Array) -> Array:

@@ -88,11 +88,11 @@ def test_an_operator_answers_for_its_own_sums():
 
 
 @pytest.mark.on("numpy", "torch")
-@pytest.mark.parametrize("rows", [256, 2000])
-def test_thresholding_piecewise_constant_patches(library, rows):
+@pytest.mark.parametrize(("size", "rows", "copies"), [(60, 256, 4), (60, 2000, 4), (12, 512, 32)])
+def test_thresholding_piecewise_constant_patches(library, size, rows, copies):
     rng = np.random.default_rng(0)
-    levels = rng.uniform(0.5, 1, (60, 1, 4)) * rng.uniform(0.94, 1.06, (60, 2, 4))
-    A = np.tile(levels[:, np.sort(rng.integers(2, size=rows))], 4).astype(np.float32)
+    levels = rng.uniform(0.5, 1, (size, 1, 4)) * rng.uniform(0.94, 1.06, (size, 2, 4))
+    A = np.tile(levels[:, np.sort(rng.integers(2, size=rows))], copies).astype(np.float32)
     values = np.linalg.svd(A.astype(float), compute_uv=False)
     tau = np.maximum(0.98 * values[:, 1], values[:, 0] / 40)
     assert_thresholded(A, tau, library.host(bg.svt(library.array(A), library.array(tau))))

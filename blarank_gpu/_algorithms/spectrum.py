@@ -33,6 +33,8 @@ _STEPS_PER_RUN = 8
 # The work on a run takes a + b·n/m times its memory, which should be under twice the stack's.
 _COPIES, _SQUARE_COPIES = 3, 10
 _NEGLIGIBLE_BYTES = 2**19
+# Two thin products cost less than an SVD, and from this many columns on than AᴴA in double.
+_WORTH_MEASURING, _PROBE_WIDTH = 128, 4
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,16 @@ class GramWay:
     forming: Workspace
     solving: Workspace
 
-    def error(self, height: int) -> float:
-        """As a share of σ₁², for a matrix of this many rows."""
-        forming = running_error(min(height, RUNNING_TERMS)) * self.forming.eps
+    def error(self, terms: int) -> float:
+        """As a share of σ₁², if that many terms of a running total are alike."""
+        forming = running_error(min(terms, RUNNING_TERMS)) * self.forming.eps
         return forming + _SOLVING_ERROR * self.solving.eps
+
+    def hoped_error(self, operator: Operator) -> float:
+        """That of entries which do not repeat, where `_forming_error` can tell so cheaply."""
+        work, (_, m, n) = operator.work, operator.shape
+        is_cheap = self.forming is work and (n >= _WORTH_MEASURING or not work.is_single)
+        return self.error(1 if is_cheap else m)
 
     def cost(self, operator: Operator) -> float:
         forming, solving = (
@@ -72,14 +80,26 @@ class GramWay:
 def spectrum(operator: Operator, demand: Demand) -> Spectrum:
     work, m, grams = operator.work, operator.shape[1], _Grams(operator)
     for way, is_sure in _gram_ways(operator, demand):
-        if not (is_sure or _looks_shallow(way, m, grams.estimate(way.forming), demand)):
+        if not (is_sure or _looks_shallow(way, operator, grams.estimate(way.forming), demand)):
             continue
         pairs = Eigenpairs.of(way.solving, way.solving.cast(grams.exact(way.forming)))
         verdict = Verdict.of(way.solving.read(*pairs.evidence), work.eps)
         values = np.sqrt(np.maximum(verdict.values, 0))
-        uncertainty = np.maximum(verdict.error, way.error(m)) * values[:, 0] ** 2
-        if np.isfinite(uncertainty).all() and demand.is_met(values, uncertainty).all():
-            return Spectrum(values, uncertainty, work.cast(pairs.vectors), loss=verdict.loss.max())
+        squared_norm = values[:, 0] ** 2
+        uncertainty, hoped = (
+            np.maximum(verdict.error, error) * squared_norm
+            for error in (way.error(m), way.hoped_error(operator))
+        )
+        if not (np.isfinite(hoped).all() and demand.is_met(values, hoped).all()):
+            continue
+        if (
+            way.hoped_error(operator) < way.error(m)
+            and not demand.is_met(values, uncertainty).all()
+        ):
+            uncertainty = np.maximum(hoped, _forming_error(operator, grams.exact(work)))
+            if not demand.is_met(values, uncertainty).all():
+                continue
+        return Spectrum(values, uncertainty, work.cast(pairs.vectors), loss=verdict.loss.max())
     del grams
 
     left = right = None
@@ -95,13 +115,12 @@ def spectrum(operator: Operator, demand: Demand) -> Spectrum:
 
 def cost(operator: Operator, demand: Demand) -> float:
     """The time of `spectrum`, by the first way that is likely to do."""
-    _, m, n = operator.shape
-    is_counted = demand.most_kept < n
+    is_counted = demand.most_kept < operator.shape[2]
     for way, is_sure in _gram_ways(operator, demand):
         if (
             is_sure
             or is_counted
-            or demand.admits(way.error(m), demand.frobenius / 2, is_hopeful=True)
+            or demand.admits(way.hoped_error(operator), demand.frobenius / 2, is_hopeful=True)
         ):
             return way.cost(operator)
     return costs.full_svd(operator, demand.needs_right)
@@ -137,11 +156,15 @@ def _gram_ways(operator: Operator, demand: Demand) -> Iterator[tuple[GramWay, bo
     for way, price, next_price in zip(ways, prices, [*prices[1:], math.inf], strict=True):
         if price >= affordable:
             return
-        if not demand.is_guess and demand.admits(way.error(m), demand.frobenius, is_hopeful=False):
+        if not demand.is_guess and demand.admits(
+            way.hoped_error(operator), demand.frobenius, is_hopeful=False
+        ):
             yield way, True
         elif way is ways[-1] or (is_large and next_price > _WORTH_A_BET * price):
             least_norm = demand.frobenius / n**0.5
-            if demand.most_kept < n or demand.admits(way.error(m), least_norm, is_hopeful=True):
+            if demand.most_kept < n or demand.admits(
+                way.hoped_error(operator), least_norm, is_hopeful=True
+            ):
                 yield way, False
 
 
@@ -169,13 +192,23 @@ class _Grams:
         return precise.column_inner(precise.cast(sample)) * (m / sample.shape[1])
 
 
-def _looks_shallow(way: GramWay, m: int, gram: Array, demand: Demand) -> bool:
+def _forming_error(operator: Operator, gram: Array) -> Host:
+    """Estimate the Frobenius norm of the error in AᴴA, from products that round in another way."""
+    work, (size, _, n) = operator.work, operator.shape
+    draw = np.random.default_rng(n).standard_normal((1, _PROBE_WIDTH, n))
+    probe = work.xp.broadcast_to(work.cast(work.upload(draw)), (size, _PROBE_WIDTH, n))
+    (squares,) = work.read(work.backend.squared_frobenius(probe @ gram - operator.normal(probe)))
+    error: Host = np.sqrt(squares / _PROBE_WIDTH)
+    return error
+
+
+def _looks_shallow(way: GramWay, operator: Operator, gram: Array, demand: Demand) -> bool:
     """Judge from the Gram matrix whether its eigenproblem is worth solving."""
     work, xp, n, kept = way.forming, way.forming.xp, gram.shape[1], demand.most_kept
     # ‖AᴴA‖_F is a far closer bound on σ₁² than the trace.
     top = xp.sqrt(work.backend.squared_frobenius(gram))
     if kept >= n:
-        return demand.admits(way.error(m), np.sqrt(work.read(top)[0]), is_hopeful=True)
+        return demand.admits(way.hoped_error(operator), np.sqrt(work.read(top)[0]), is_hopeful=True)
     # The square of Cholesky's pivot k is about 1/n of the energy beyond k values, and the next
     # value holds roughly 1/2k of that energy.
     order, rounding = min(n, 2 * kept + 2), 8 * work.eps
@@ -184,4 +217,4 @@ def _looks_shallow(way: GramWay, m: int, gram: Array, demand: Demand) -> bool:
     top, pivots, succeeded = work.read(top, work.real(xp.linalg.diagonal(lower)), succeeded)
     squares = np.sort(pivots**2, axis=1)[:, -kept - 1] - 2 * rounding * top
     left_out = np.sqrt(np.fmax(squares * succeeded, 0) * n / order)
-    return demand.admits(way.error(m), np.sqrt(top), is_hopeful=True, level=left_out)
+    return demand.admits(way.hoped_error(operator), np.sqrt(top), is_hopeful=True, level=left_out)

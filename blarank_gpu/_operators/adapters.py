@@ -7,7 +7,7 @@ import numpy as np
 from .._batching import take
 from .._contract import Array, Host
 from .._workspace import Workspace
-from .base import Operator
+from .base import Operator, spans
 
 
 class _Adapter(Operator):
@@ -75,11 +75,18 @@ class Centred(_Adapter):
         return cls(inner, work.zeros(size, m, 1) + 1, means), np.sqrt(m * squares)
 
     def times(self, rows: Array) -> Array:
-        return self._inner.times(rows) - self.work.product(rows, self._first) * self._second
+        along = self.work.product(rows, self._first)
+        return self._less(self._inner.times(rows), along, self._second)
 
     def times_transpose(self, rows: Array) -> Array:
         along = self.work.product(rows, self._second.mT)
-        return self._inner.times_transpose(rows) - along * self._first.mT
+        return self._less(self._inner.times_transpose(rows), along, self._first.mT)
+
+    def _less(self, image: Array, column: Array, row: Array) -> Array:
+        """Subtract in place and in bands, since the image may be as large as A."""
+        for span in spans(image.shape[2], self.panel_height(max(image.shape[1], 1))):
+            image[:, :, span] -= column * row[:, :, span]
+        return image
 
     def transposed(self) -> Operator:
         return Centred(self._inner.transposed(), self._second.mT, self._first.mT)
