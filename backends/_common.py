@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from blarank_gpu._contract import Array
+from blarank_gpu._arrays.contract import Array
 
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:

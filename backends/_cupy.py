@@ -11,7 +11,7 @@ import cupy
 import cupyx
 from array_api_compat import cupy as xp
 
-from blarank_gpu._contract import (
+from blarank_gpu._arrays.contract import (
     Array,
     Backend,
     Csr,

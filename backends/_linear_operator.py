@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from blarank_gpu._contract import Array, DType, Products
+from blarank_gpu._arrays.contract import Array, DType, Products
 
 from ._common import working_dtype
 

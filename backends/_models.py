@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from blarank_gpu._device_model import DeviceModel
+from blarank_gpu._arrays.device_model import DeviceModel
 
 # Timed with OpenBLAS and MKL, at about 75 GFLOP/s.
 NUMPY_CPU = DeviceModel(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blarank_gpu._contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
-from blarank_gpu._registry import is_pydata_sparse
+from blarank_gpu._arrays.contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
+from blarank_gpu._arrays.registry import is_pydata_sparse
 
 from ._common import ready_for_blas
 from ._linear_operator import operator_products

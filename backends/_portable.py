@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
-from blarank_gpu._contract import Array, Backend, DType, Host, Matrix, Sampler
+from blarank_gpu._arrays.contract import Array, Backend, DType, Host, Matrix, Sampler
 
 from ._models import NUMPY_CPU
 from ._numpy import NumpyBackend

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blarank_gpu._contract import Csr, Matrix
+from blarank_gpu._arrays.contract import Csr, Matrix
 
 from ._common import ready_for_blas, working_dtype
 

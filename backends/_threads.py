@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from blarank_gpu._contract import Array
+from blarank_gpu._arrays.contract import Array
 
 Team: TypeAlias = Callable[[Callable[[], None], int], None]
 """Runs a task on up to that many threads, the caller's among them, and waits for them all."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from array_api_compat import torch as xp
 
-from blarank_gpu._contract import (
+from blarank_gpu._arrays.contract import (
     LONGEST_NORM,
     SEED_LIMIT,
     Array,
@@ -22,7 +22,7 @@ from blarank_gpu._contract import (
     Sampler,
     UnavailableError,
 )
-from blarank_gpu._notices import hidden_warnings
+from blarank_gpu._arrays.notices import hidden_warnings
 
 from ._models import TORCH_CPU, TORCH_CUDA
 from ._numpy import NumpyBackend

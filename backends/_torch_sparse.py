@@ -4,8 +4,8 @@ from contextlib import AbstractContextManager
 
 import torch
 
-from blarank_gpu._contract import Csr
-from blarank_gpu._notices import hidden_warnings
+from blarank_gpu._arrays.contract import Csr
+from blarank_gpu._arrays.notices import hidden_warnings
 
 
 def canonical_csr(tensor: torch.Tensor, dtype: torch.dtype) -> Csr:

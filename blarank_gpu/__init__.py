@@ -1,9 +1,9 @@
 """Every singular triplet above a threshold, with a certified error, on NumPy, CuPy or torch."""
 
 from ._api import blarank, matrix_rank, sblarank, svd
-from ._registry import devices
-from ._reporting import AccuracyWarning
-from ._result import LowRank, load
+from ._arrays.registry import devices
+from ._results.low_rank import LowRank, load
+from ._results.reporting import AccuracyWarning
 from ._robust_pca import RobustPCAResult, robust_pca
 from ._svt import svt
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ._arguments import PAPER_METHODS, Options, check_max_memory, seed_for, stopping_rule
+from ._arrays.registry import is_tensor, wants_gradient
 from ._driver import decompose
 from ._inputs import take_in
 from ._panels.intake import take_in_panels
-from ._registry import is_tensor, wants_gradient
-from ._reporting import Progress, warn
-from ._result import LowRank
+from ._results.low_rank import LowRank
+from ._results.reporting import Progress, warn
 from ._wrappers import plain
 
 

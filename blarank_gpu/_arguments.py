@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ._contract import Backend, Csr, Host, Products
+from ._arrays.contract import Backend, Csr, Host, Products
+from ._arrays.registry import backend_of
 from ._inputs import Input
-from ._registry import backend_of
-from ._reporting import Progress
-from ._result import LowRank
+from ._results.low_rank import LowRank
+from ._results.reporting import Progress
 from ._wrappers import plain
 
 PAPER_METHODS = ("blarank", "sblarank")

@@ -14,15 +14,15 @@ from ._algorithms.problem import Problem, Solution, default_tol
 from ._algorithms.routing import deflate_if_cheaper
 from ._algorithms.rules import Rule
 from ._arguments import PAPER_METHODS, Options
-from ._batching import concatenate
-from ._contract import Array, Csr, Host, Products
+from ._arrays.batching import concatenate
+from ._arrays.contract import Array, Csr, Host, Products
 from ._inputs import Input, moved, working_on
 from ._operators import Operator, PassCounter
 from ._packaging import empty_result, package
 from ._panels.intake import InPanels
 from ._panels.operator import Panelled
-from ._reporting import Progress
-from ._result import LowRank
+from ._results.low_rank import LowRank
+from ._results.reporting import Progress
 from ._scaling import Norms, ScaledInput, frobenius_norms, scale
 from ._warm_start import first_guess
 

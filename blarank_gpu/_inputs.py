@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ._contract import Array, Backend, Csr, Host, Matrix, Products
-from ._registry import backend_of, choose, is_dask
-from ._workspace import Workspace
+from ._arrays.contract import Array, Backend, Csr, Host, Matrix, Products
+from ._arrays.registry import backend_of, choose, is_dask
+from ._arrays.workspace import Workspace
 from ._wrappers import plain
 
 # At full rank, the work on a chunk takes up to this many times its own memory.

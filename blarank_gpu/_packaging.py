@@ -8,15 +8,15 @@ import numpy as np
 
 from ._algorithms.problem import Solution, Triplets, default_tol
 from ._arguments import PAPER_METHODS, Options
-from ._contract import Array, Host
+from ._arrays.contract import Array, Host
+from ._arrays.orthogonalise import orthonormal_basis
+from ._arrays.workspace import Workspace
 from ._inputs import Input, moved
 from ._operators import Operator
-from ._orthogonalise import orthonormal_basis
+from ._operators.signs import leading_entries, tie_margins, turns
 from ._panels.operator import Panelled
-from ._reporting import name_members, warn
-from ._result import LowRank
-from ._signs import leading_entries, tie_margins, turns
-from ._workspace import Workspace
+from ._results.low_rank import LowRank
+from ._results.reporting import name_members, warn
 
 _PROMISED_MARGIN = 1.01
 

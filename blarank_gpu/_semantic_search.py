@@ -6,7 +6,7 @@ from typing import Any
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import normalize
 
-from ._contract import Host
+from ._arrays.contract import Host
 from .sklearn import ThresholdSVD
 
 

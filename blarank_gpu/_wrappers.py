@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._registry import comes_from, is_dask, is_tensor
+from ._arrays.registry import comes_from, is_dask, is_tensor
 
 _PLAIN_TYPES = (type(None), bool, int, float, str, np.ndarray)
 

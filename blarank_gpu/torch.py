@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from ._arguments import check_method, check_tol, per_matrix
-from ._extras import needs_extra
+from ._arrays.extras import needs_extra
 from ._inputs import take_in
-from ._result import LowRank
+from ._results.low_rank import LowRank
 from ._svt.shrinkage import Settings, threshold
 from ._wrappers import plain
 

@@ -5,9 +5,9 @@ import pytest
 from matrices import gaussian
 
 from blarank_gpu._algorithms.certificate import Claim, certify
+from blarank_gpu._arrays.registry import backend_of
+from blarank_gpu._arrays.workspace import Workspace
 from blarank_gpu._operators import Dense, PassCounter
-from blarank_gpu._registry import backend_of
-from blarank_gpu._workspace import Workspace
 
 TRIALS, ORDER = 4000, 30
 

@@ -14,7 +14,7 @@ from matrices import DTYPES, SPECTRA, with_spectrum
 from simulated import cupy_array, cupy_library
 
 import blarank_gpu as bg
-from blarank_gpu._registry import backend_of
+from blarank_gpu._arrays.registry import backend_of
 
 A = with_spectrum((90, 60), SPECTRA["rank-deficient"](60))
 

@@ -10,7 +10,7 @@ from matrices import DTYPES, exact_svt, gaussian, with_spectrum
 
 import blarank_gpu as bg
 from blarank_gpu._algorithms import lanczos, spectrum
-from blarank_gpu._registry import backend_of
+from blarank_gpu._arrays.registry import backend_of
 
 
 def stack_of(shape, spectra, dtype):

@@ -19,8 +19,8 @@ from libraries import gathered
 from matrices import with_spectrum
 
 import blarank_gpu as bg
-from blarank_gpu import _registry
-from blarank_gpu._notices import hidden_warnings
+from blarank_gpu._arrays import registry as _registry
+from blarank_gpu._arrays.notices import hidden_warnings
 from blarank_gpu.torch import SVT, prox_nuclear_
 
 A = with_spectrum((60, 12), [5.0, 3.0, 2.0, 0.5])

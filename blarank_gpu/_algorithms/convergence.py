@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._contract import Host
+from .._arrays.contract import Host
 from .locking import Assessment
 from .problem import RESIDUAL_SHARE, Problem
 from .rules import value_at

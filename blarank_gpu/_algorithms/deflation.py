@@ -5,10 +5,10 @@ from itertools import count
 
 import numpy as np
 
-from .._batching import Collector, take
-from .._contract import Array, Host
+from .._arrays.batching import Collector, take
+from .._arrays.contract import Array, Host
+from .._arrays.workspace import Workspace
 from .._operators import Operator
-from .._workspace import Workspace
 from .certificate import Claim, Ruling, certify
 from .direct import direct
 from .locking import Assessment, Locked, lock

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._batching import concatenate
-from .._contract import Array, Host
+from .._arrays.batching import concatenate
+from .._arrays.contract import Array, Host
 from . import costs, spectrum
 from .demand import Demand
 from .problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows

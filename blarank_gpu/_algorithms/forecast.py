@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._contract import Host
+from .._arrays.contract import Host
 from .locking import Assessment
 from .problem import Problem
 from .rules import value_at

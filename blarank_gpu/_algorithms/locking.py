@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._batching import PerMember
-from .._contract import Array, Host
-from .._orthogonalise import orthonormal_basis, tidy
-from .._workspace import Workspace
+from .._arrays.batching import PerMember
+from .._arrays.contract import Array, Host
+from .._arrays.orthogonalise import orthonormal_basis, tidy
+from .._arrays.workspace import Workspace
 from .problem import RESIDUAL_SHARE, Problem, Triplets
 from .projection import Projection
 from .rules import Cut, leading, value_at

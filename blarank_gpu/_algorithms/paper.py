@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._batching import Collector, take
-from .._contract import Array, Host
-from .._factorisations import thin_svd
-from .._orthogonalise import orthonormal_basis as orth
-from .._orthogonalise import project_out
+from .._arrays.batching import Collector, take
+from .._arrays.contract import Array, Host
+from .._arrays.factorisations import thin_svd
+from .._arrays.orthogonalise import orthonormal_basis as orth
+from .._arrays.orthogonalise import project_out
 from .problem import Problem, Solution, Triplets
 from .routing import auto
 from .rules import Cut

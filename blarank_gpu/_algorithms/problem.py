@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from .._batching import PerMember
-from .._contract import Array, Host
-from .._factorisations import require_finite_output
+from .._arrays.batching import PerMember
+from .._arrays.contract import Array, Host
+from .._arrays.factorisations import require_finite_output
+from .._arrays.workspace import Workspace
 from .._operators import Operator
-from .._workspace import Workspace
 from .rules import Cut, Rule, leading, value_at
 
 SPARE_ROWS = 15

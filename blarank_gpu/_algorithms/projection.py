@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._contract import Array, Host
-from .._factorisations import padded_svd, thin_svd
+from .._arrays.contract import Array, Host
+from .._arrays.factorisations import padded_svd, thin_svd
+from .._arrays.orthogonalise import cholesky_factors, is_near_identity, unit_diagonal
+from .._arrays.workspace import Workspace
 from .._operators import Operator
-from .._orthogonalise import cholesky_factors, is_near_identity, unit_diagonal
-from .._workspace import Workspace
 from .problem import Triplets
 
 

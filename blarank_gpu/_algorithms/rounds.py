@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._factorisations import Eigenpairs, mended
+from .._arrays.factorisations import Eigenpairs, mended
 from .locking import Locked, assess, lock
 from .problem import Problem, Solution, spare_rows
 

@@ -8,7 +8,7 @@ from bisect import bisect
 
 import numpy as np
 
-from .._contract import Array
+from .._arrays.contract import Array
 from .._operators import Operator
 from . import costs
 from .deflation import deflation, first_width

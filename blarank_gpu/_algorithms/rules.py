@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._batching import PerMember
-from .._contract import Host
+from .._arrays.batching import PerMember
+from .._arrays.contract import Host
 
 # The remainder is certified below one of these multiples of θ. The first proves the rank for a
 # margin of 0.1%; the second keeps the error bound under 1.01·θ.

@@ -6,7 +6,7 @@ Scaled to the height of A, it is near the root mean square of the values that fo
 
 import numpy as np
 
-from .._contract import Host
+from .._arrays.contract import Host
 from .._operators import Operator
 
 SAMPLE_WIDTH = 32

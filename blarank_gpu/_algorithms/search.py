@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._batching import Collector, PerMember
-from .._contract import Array, Host
+from .._arrays.batching import Collector, PerMember
+from .._arrays.contract import Array, Host
 from . import costs
 from .convergence import angles, excess_errors, is_refinable, sees_the_cut
 from .forecast import fewest_steps_left, forecast

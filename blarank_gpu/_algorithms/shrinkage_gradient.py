@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._contract import Array, Host
+from .._arrays.contract import Array, Host
+from .._arrays.orthogonalise import project_out
 from .._operators import Operator
-from .._orthogonalise import project_out
 from . import costs
 from .problem import Triplets
 

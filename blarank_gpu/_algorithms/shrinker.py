@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from .._contract import Array, Host
+from .._arrays.contract import Array, Host
+from .._arrays.workspace import Workspace
 from .._operators import Operator
-from .._workspace import Workspace
 from .demand import Demand
 from .spectrum import spectrum
 

@@ -11,12 +11,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._contract import Array, Host
-from .._factorisations import Eigenpairs, Verdict, require_finite_output, singular_values, thin_svd
+from .._arrays.contract import Array, Host
+from .._arrays.factorisations import (
+    Eigenpairs,
+    Verdict,
+    require_finite_output,
+    singular_values,
+    thin_svd,
+)
+from .._arrays.summation import RUNNING_TERMS, running_error
+from .._arrays.workspace import Workspace
 from .._operators import Operator
 from .._operators.base import spans
-from .._summation import RUNNING_TERMS, running_error
-from .._workspace import Workspace
 from . import costs
 from .demand import Demand
 

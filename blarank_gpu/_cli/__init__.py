@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._extras import needs_extra
+from .._arrays.extras import needs_extra
 
 _INTERRUPTED = 130
 

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import click
 
 from .. import __version__
-from .._registry import devices
+from .._arrays.registry import devices
 from .background import background
 from .compress import compress, demo, restore
 from .console import json_option, print_json

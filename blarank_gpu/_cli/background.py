@@ -12,7 +12,7 @@ from typing import Any
 import click
 import numpy as np
 
-from .._contract import Host
+from .._arrays.contract import Host
 from .._files.memory import require_memory
 from .._robust_pca import robust_pca
 from . import console

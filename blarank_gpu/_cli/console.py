@@ -11,8 +11,8 @@ import click
 from rich import progress as bars
 from rich.console import Console
 
-from .._atomic import replacing
-from .._reporting import Progress
+from .._results.atomic import replacing
+from .._results.reporting import Progress
 from . import describe
 
 Command = TypeVar("Command", bound=Callable[..., Any])

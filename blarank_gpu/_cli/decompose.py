@@ -10,8 +10,8 @@ from .._api import svd
 from .._arguments import METHODS
 from .._files.matrices import read_matrix
 from .._files.tables import TableFormat
-from .._result import LowRank
-from .._storage import write_result
+from .._results.low_rank import LowRank
+from .._results.storage import write_result
 from . import console
 
 _VALUES_SHOWN = 10

@@ -9,8 +9,8 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._contract import Host
-from .._result import LowRank
+from .._arrays.contract import Host
+from .._results.low_rank import LowRank
 
 _MOST_CURVES = 10
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._contract import Host
+from .._arrays.contract import Host
 from . import Notify
 from .memory import require_room_for
 

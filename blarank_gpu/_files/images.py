@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
-from .._contract import Host
+from .._arrays.contract import Host
 from . import Notify
 
 # For each EXIF orientation: whether to transpose, and then the axes to reverse.

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._contract import Host
-from .._result import LowRank
-from .._storage import read_result, write_result
+from .._arrays.contract import Host
+from .._results.low_rank import LowRank
+from .._results.storage import read_result, write_result
 from .images import Picture
 
 

@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._contract import Host
+from .._arrays.contract import Host
 from . import Notify
 from .cells import clean, is_missing, is_number, value
 from .table_layout import Row, find_numbers

@@ -11,7 +11,7 @@ import av
 import numpy as np
 from PIL import Image
 
-from .._contract import Host
+from .._arrays.contract import Host
 from . import Notify
 from .images import is_picture_name, read_picture
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._batching import take
-from .._contract import Array, Host
-from .._workspace import Workspace
+from .._arrays.batching import take
+from .._arrays.contract import Array, Host
+from .._arrays.workspace import Workspace
 from .base import Operator, spans
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._contract import Array, Host
-from .._orthogonalise import project_out
-from .._summation import LONGEST_SUM, RUNNING_TERMS, RunningSum, running_error
-from .._workspace import Workspace
+from .._arrays.contract import Array, Host
+from .._arrays.orthogonalise import project_out
+from .._arrays.summation import LONGEST_SUM, RUNNING_TERMS, RunningSum, running_error
+from .._arrays.workspace import Workspace
 
 # Adding up the Gram matrices of flatter panels would cost too much beside forming them.
 _LEAST_PANEL_SHAPE = 8

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._batching import take
-from .._contract import Array, Host, Products
-from .._workspace import Workspace
+from .._arrays.batching import take
+from .._arrays.contract import Array, Host, Products
+from .._arrays.workspace import Workspace
 from .base import Operator, spans
 
 # On a CPU a larger matrix comes from main memory in every pass, and on a GPU it always does.

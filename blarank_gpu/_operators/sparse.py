@@ -7,9 +7,9 @@ several, A = Rᵀ S C: S shares the entries of A, and the ones in R and C gather
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from .._contract import Array, Csr, Products
-from .._summation import LONGEST_SUM, RUNNING_TERMS
-from .._workspace import Workspace
+from .._arrays.contract import Array, Csr, Products
+from .._arrays.summation import LONGEST_SUM, RUNNING_TERMS
+from .._arrays.workspace import Workspace
 from .base import spans
 
 # Gathering is cheap, so its sums can be too short to add to the error.

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._contract import Backend, DType
-from .._extras import needs_extra
-from .._inputs import Input, take_in
-from .._registry import (
+from .._arrays.contract import Backend, DType
+from .._arrays.extras import needs_extra
+from .._arrays.registry import (
     backend_of,
     choose,
     choose_once,
@@ -21,6 +20,7 @@ from .._registry import (
     is_pydata_sparse,
     is_tensor,
 )
+from .._inputs import Input, take_in
 from .._wrappers import dask_inside, plain
 from .store import PanelStore, StreamedStore
 

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._contract import DType, Host
+from .._arrays.contract import DType, Host
+from .._arrays.summation import RunningSum
 from .._operators.base import spans
-from .._summation import RunningSum
 from .._wrappers import plain
 
 Task: TypeAlias = Callable[[Any, slice], Any]

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._contract import Array, Csr, Host, Products
+from .._arrays.contract import Array, Csr, Host, Products
+from .._arrays.registry import backend_of
+from .._arrays.workspace import Workspace
 from .._inputs import Input, moved
 from .._operators import Scaled
-from .._registry import backend_of
 from .._scaling import require_finite
-from .._workspace import Workspace
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._contract import Array, Host
+from .._arrays.contract import Array, Host
+from .._arrays.workspace import Workspace
 from .._operators.base import spans
-from .._workspace import Workspace
 
 # The entrywise work touches eight arrays of doubles, and is fastest in half of the cache.
 _BYTES_PER_ENTRY = 128

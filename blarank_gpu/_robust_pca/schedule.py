@@ -7,17 +7,17 @@ import numpy as np
 
 from .._algorithms.shrinker import finest_tol
 from .._arguments import Options
-from .._batching import PerMember, concatenate
-from .._contract import Array, Host
+from .._arrays.batching import PerMember, concatenate
+from .._arrays.contract import Array, Host
+from .._arrays.orthogonalise import orthonormal_basis
+from .._arrays.workspace import Workspace
 from .._driver import decompose
 from .._inputs import Input, moved
-from .._orthogonalise import orthonormal_basis
-from .._reporting import Progress
-from .._result import LowRank
+from .._results.low_rank import LowRank
+from .._results.reporting import Progress
 from .._scaling import frobenius_norms
 from .._svt.runs import runs_of
 from .._svt.shrinkage import deflated, thresholding_options
-from .._workspace import Workspace
 from .observations import Observations
 from .pursuit import Pursuit, clip
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import check_broadcast, per_matrix
-from .._contract import Backend
+from .._arrays.contract import Backend
 from .._inputs import Input, place, take_in_on
 from .._tensor_subclasses import distributed_like, plain_tensor
 from .._untraced import uncompiled

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._algorithms import spectrum
 from .._algorithms.shrinker import ShrinkageDemand, Shrinker
-from .._contract import Array, Backend, Host
+from .._arrays.contract import Array, Backend, Host
+from .._arrays.workspace import Workspace
 from .._inputs import Input, moved
 from .._operators import Operator
 from .._scaling import Norms, uncounted
-from .._workspace import Workspace
 
 # A norm within this power of two of 1 keeps the closed form in range, for upstream gradients of any
 # size that training meets. Scaling costs a copy.

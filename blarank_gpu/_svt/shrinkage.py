@@ -19,14 +19,14 @@ from .._arguments import (
     per_matrix,
     seed_for,
 )
-from .._contract import Array, Csr, Host, Products
+from .._arrays.contract import Array, Csr, Host, Products
+from .._arrays.registry import backend_of
+from .._arrays.workspace import Workspace
 from .._driver import decompose, decompose_unless_direct
 from .._inputs import Input, are_alike, take_in_on, working_on
 from .._packaging import require_in_range
-from .._registry import backend_of
-from .._result import LowRank
+from .._results.low_rank import LowRank
 from .._scaling import Norms, frobenius_norms, uncounted
-from .._workspace import Workspace
 from .runs import Gathered, closed_form_scale, runs_of
 from .table import Table
 

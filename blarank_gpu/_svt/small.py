@@ -12,10 +12,10 @@ import numpy as np
 
 from .._algorithms.shrinker import Shrinker, allowance
 from .._algorithms.spectrum import GramWay
-from .._contract import Host
-from .._factorisations import sound_error
-from .._registry import backend_of
-from .._workspace import Workspace
+from .._arrays.contract import Host
+from .._arrays.factorisations import sound_error
+from .._arrays.registry import backend_of
+from .._arrays.workspace import Workspace
 from .runs import HARMLESS_EXPONENT
 from .table import Table
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algorithms.shrinker import Shrinker
-from .._contract import Array, Host
-from .._workspace import Workspace
+from .._arrays.contract import Array, Host
+from .._arrays.workspace import Workspace
 
 
 @dataclass(frozen=True)

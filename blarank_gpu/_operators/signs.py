@@ -6,8 +6,8 @@ that are within those errors of it count as ties, and the first of them leads.
 
 import numpy as np
 
-from ._contract import Array, Host
-from ._workspace import Workspace
+from .._arrays.contract import Array, Host
+from .._arrays.workspace import Workspace
 
 # Rounding parts equal entries by eps·σ₁/gap or more. These allow for ordinary gaps.
 _SINGLE_MARGIN, _DOUBLE_MARGIN = 2e-4, 1e-7

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ._atomic import Path
-from ._contract import Host
-from ._registry import backend_of, is_dask
+from .._arrays.contract import Host
+from .._arrays.registry import backend_of, is_dask
+from .atomic import Path
 
 FORMAT, VERSION = "blarank-gpu low rank", 1
 _FACTORS = ("U", "S", "Vh")

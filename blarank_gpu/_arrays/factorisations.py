@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._contract import Array, Host
-from ._orthogonalise import is_too_tall, orthonormal_basis
-from ._workspace import Workspace
+from .contract import Array, Host
+from .orthogonalise import is_too_tall, orthonormal_basis
+from .workspace import Workspace
 
 # The check multiplies by this many fixed vectors, and so costs O(n²) beside the solver's O(n³).
 _PROBE_WIDTH = 2

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ._device_model import DeviceModel
+from .device_model import DeviceModel
 
 Array: TypeAlias = Any
 """An array of the backend's library, on the backend's device."""

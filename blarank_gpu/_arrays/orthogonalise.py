@@ -1,8 +1,8 @@
 """Orthonormalising blocks of rows by Cholesky-QR, the only route that GPUs run in batches."""
 
-from ._contract import Array
-from ._summation import LONGEST_SUM, RUNNING_TERMS
-from ._workspace import Workspace
+from .contract import Array
+from .summation import LONGEST_SUM, RUNNING_TERMS
+from .workspace import Workspace
 
 # A shifted pass divides the condition number by about 1/√eps, so three tame any block.
 _REPAIR_PASSES = 3

@@ -8,7 +8,7 @@ as many short ones, whose results are added with care.
 from collections.abc import Callable
 from typing import Any
 
-from ._contract import Array
+from .contract import Array
 
 RUNNING_TERMS = 256
 """How many terms go into one running total. BLAS cuts a wide product about this finely itself."""

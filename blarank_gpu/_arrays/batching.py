@@ -5,8 +5,8 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from ._contract import Array, Host
-from ._workspace import Workspace
+from .contract import Array, Host
+from .workspace import Workspace
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from ._contract import Array, Backend, DType, Host, Sampler
-from ._summation import LONGEST_SUM, RUNNING_TERMS, in_pieces
+from .contract import Array, Backend, DType, Host, Sampler
+from .summation import LONGEST_SUM, RUNNING_TERMS, in_pieces
 
 _LARGEST_KEPT_IDENTITY = 64
 _LONG_BATCH = 64

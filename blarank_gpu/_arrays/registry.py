@@ -10,7 +10,7 @@ from typing import Any
 
 from array_api_compat import is_dask_array, is_numpy_array, is_writeable_array
 
-from ._contract import Backend, UnavailableError
+from .contract import Backend, UnavailableError
 
 _GPU_LIBRARIES = ("cupy", "torch")
 _EXTRAS = {

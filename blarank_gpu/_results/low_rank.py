@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ._atomic import Path, replacing
-from ._contract import Array
-from ._registry import backend_of
-from ._storage import read_result, write_result
+from .._arrays.contract import Array
+from .._arrays.registry import backend_of
+from .atomic import Path, replacing
+from .storage import read_result, write_result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
