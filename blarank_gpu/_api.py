@@ -6,11 +6,11 @@ from typing import Any
 from ._arguments import PAPER_METHODS, Options, check_max_memory, seed_for, stopping_rule
 from ._arrays.registry import is_tensor, wants_gradient
 from ._driver import decompose
-from ._inputs import take_in
-from ._panels.intake import take_in_panels
+from ._intake.inputs import take_in
+from ._intake.panels.intake import take_in_panels
+from ._intake.wrappers import plain
 from ._results.low_rank import LowRank
 from ._results.reporting import Progress, warn
-from ._wrappers import plain
 
 
 def svd(

@@ -10,10 +10,10 @@ import numpy as np
 
 from ._arrays.contract import Backend, Csr, Host, Products
 from ._arrays.registry import backend_of
-from ._inputs import Input
+from ._intake.inputs import Input
+from ._intake.wrappers import plain
 from ._results.low_rank import LowRank
 from ._results.reporting import Progress
-from ._wrappers import plain
 
 PAPER_METHODS = ("blarank", "sblarank")
 METHODS = ("auto", "deflation", "direct", *PAPER_METHODS)

@@ -11,10 +11,10 @@ from ._arguments import PAPER_METHODS, Options
 from ._arrays.contract import Array, Host
 from ._arrays.orthogonalise import orthonormal_basis
 from ._arrays.workspace import Workspace
-from ._inputs import Input, moved
+from ._intake.inputs import Input, moved
+from ._intake.panels.operator import Panelled
 from ._operators import Operator
 from ._operators.signs import leading_entries, tie_margins, turns
-from ._panels.operator import Panelled
 from ._results.low_rank import LowRank
 from ._results.reporting import name_members, warn
 

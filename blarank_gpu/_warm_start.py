@@ -3,7 +3,7 @@
 from ._arrays.contract import Array
 from ._arrays.registry import backend_of
 from ._arrays.workspace import Workspace
-from ._inputs import Input, moved
+from ._intake.inputs import Input, moved
 from ._results.low_rank import LowRank
 
 

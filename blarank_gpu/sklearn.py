@@ -10,10 +10,10 @@ from ._arrays.contract import Csr, Host
 from ._arrays.extras import needs_extra
 from ._arrays.registry import backend_of, is_pydata_sparse
 from ._arrays.summation import LONGEST_SUM
-from ._inputs import take_in
+from ._intake.inputs import take_in
+from ._intake.scaling import leaf_and_sample
 from ._operators import PassCounter
 from ._operators.base import spans
-from ._scaling import leaf_and_sample
 
 with needs_extra("sklearn", "blarank_gpu.sklearn"):
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin

@@ -6,16 +6,16 @@ from typing import Any
 
 from ._arguments import check_method, check_tol, per_matrix
 from ._arrays.extras import needs_extra
-from ._inputs import take_in
+from ._intake.inputs import take_in
+from ._intake.wrappers import plain
 from ._results.low_rank import LowRank
 from ._svt.shrinkage import Settings, threshold
-from ._wrappers import plain
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
 
+    from ._intake.tensor_subclasses import distributed_like, plain_tensor, require_initialised
     from ._svt.autograd import differentiable_svt
-    from ._tensor_subclasses import distributed_like, plain_tensor, require_initialised
     from ._untraced import uncompiled
 
 __all__ = ["SVT", "prox_nuclear_"]

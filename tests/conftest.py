@@ -5,7 +5,7 @@ import torch
 from libraries import LIBRARIES, install_cupy_stand_in, open_library
 from threadpoolctl import threadpool_limits
 
-from blarank_gpu._inputs import Input
+from blarank_gpu._intake.inputs import Input
 
 pytest.register_assert_rewrite("checks")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matrices import gaussian
 
-from blarank_gpu._algorithms.certificate import Claim, certify
+from blarank_gpu._algorithms.krylov.certificate import Claim, certify
 from blarank_gpu._arrays.registry import backend_of
 from blarank_gpu._arrays.workspace import Workspace
 from blarank_gpu._operators import Dense, PassCounter

@@ -9,7 +9,8 @@ from libraries import run_python
 from matrices import DTYPES, exact_svt, gaussian, with_spectrum
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms import lanczos, spectrum
+from blarank_gpu._algorithms.direct import spectrum
+from blarank_gpu._algorithms.krylov import lanczos
 from blarank_gpu._arrays.registry import backend_of
 
 

@@ -10,7 +10,8 @@ from torch.autograd import forward_ad, gradcheck
 from torch.utils.checkpoint import checkpoint
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms import costs, shrinkage_gradient
+from blarank_gpu._algorithms import costs
+from blarank_gpu._algorithms.krylov import shrinkage_gradient
 
 TAIL = [3, 2, 0.9, 0.8, 0.7, 0.6]
 

@@ -1,1 +1,6 @@
-"""The decompositions. They see operators and a workspace, never a particular backend."""
+"""The mathematics: from a `Problem` to a `Solution`, on a tall operator in a safe range.
+
+`routing` chooses between `krylov/`, which iterates, and `direct/`, which finds the whole spectrum.
+`paper` holds Liu and Yu's own methods. They share `problem`, the stopping `rules`, `locking`,
+`projection` and `costs`. Nothing here checks an argument, or asks which backend it is on.
+"""

@@ -11,8 +11,8 @@ import numpy as np
 from .._arrays.contract import Array
 from .._operators import Operator
 from . import costs
-from .deflation import deflation, first_width
-from .direct import CutDemand, direct, direct_cost
+from .direct.route import CutDemand, direct, direct_cost
+from .krylov.deflation import deflation, first_width
 from .problem import Problem, Solution
 from .sampling import SAMPLE_WIDTH, has_rank_above, sampled_tails
 

@@ -9,10 +9,10 @@ import numpy as np
 from .._arguments import check_count, check_tol, per_matrix, seed_for
 from .._arrays.contract import Array, Host
 from .._arrays.registry import wants_gradient
-from .._inputs import Input, take_in, working_on
+from .._intake.inputs import Input, take_in, working_on
+from .._intake.wrappers import plain
 from .._packaging import per_matrix_result
 from .._results.reporting import Progress, name_members, warn
-from .._wrappers import plain
 from .observations import observe, split_masked
 from .schedule import Request, run
 

@@ -8,9 +8,9 @@ import numpy as np
 from .._arrays.contract import Array, Csr, Host, Products
 from .._arrays.registry import backend_of
 from .._arrays.workspace import Workspace
-from .._inputs import Input, moved
+from .._intake.inputs import Input, moved
+from .._intake.scaling import require_finite
 from .._operators import Scaled
-from .._scaling import require_finite
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays.registry import is_tensor, wants_gradient
-from .._inputs import take_in
+from .._intake.inputs import take_in
+from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
-from .._wrappers import plain
 from .shrinkage import Settings, threshold
 from .small import is_small, threshold_small
 

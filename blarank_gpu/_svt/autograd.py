@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._arguments import check_broadcast, per_matrix
 from .._arrays.contract import Backend
-from .._inputs import Input, place, take_in_on
-from .._tensor_subclasses import distributed_like, plain_tensor
+from .._intake.inputs import Input, place, take_in_on
+from .._intake.tensor_subclasses import distributed_like, plain_tensor
+from .._intake.wrappers import plain
 from .._untraced import uncompiled
-from .._wrappers import plain
 from .gradient import gradients
 from .shrinkage import Settings, threshold
 from .small import gradients_small, is_small, threshold_small

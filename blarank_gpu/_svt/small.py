@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.shrinker import Shrinker, allowance
-from .._algorithms.spectrum import GramWay
+from .._algorithms.direct.shrinker import Shrinker, allowance
+from .._algorithms.direct.spectrum import GramWay
 from .._arrays.contract import Host
 from .._arrays.factorisations import sound_error
 from .._arrays.registry import backend_of

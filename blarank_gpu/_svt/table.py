@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algorithms.shrinker import Shrinker
+from .._algorithms.direct.shrinker import Shrinker
 from .._arrays.contract import Array, Host
 from .._arrays.workspace import Workspace
 

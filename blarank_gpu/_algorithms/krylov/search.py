@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.batching import Collector, PerMember
-from .._arrays.contract import Array, Host
-from . import costs
+from ..._arrays.batching import Collector, PerMember
+from ..._arrays.contract import Array, Host
+from .. import costs
+from ..locking import Assessment, Locked, assess
+from ..problem import Problem
 from .convergence import angles, excess_errors, is_refinable, sees_the_cut
 from .forecast import fewest_steps_left, forecast
 from .lanczos import BlockLanczos
-from .locking import Assessment, Locked, assess
-from .problem import Problem
 
 MOST_STEPS = 3000
 # Unwanted pairs that go to the certificate, which is the shorter for them.

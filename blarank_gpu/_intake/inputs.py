@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays.contract import Array, Backend, Csr, Host, Matrix, Products
-from ._arrays.registry import backend_of, choose, is_dask
-from ._arrays.workspace import Workspace
-from ._wrappers import plain
+from .._arrays.contract import Array, Backend, Csr, Host, Matrix, Products
+from .._arrays.registry import backend_of, choose, is_dask
+from .._arrays.workspace import Workspace
+from .wrappers import plain
 
 # At full rank, the work on a chunk takes up to this many times its own memory.
 _WORKING_COPIES = 16

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.batching import PerMember, take
-from .._arrays.contract import Array, Host
-from .._arrays.factorisations import Eigenpairs, mended
-from .._arrays.orthogonalise import mend, orthonormalise, project_out
-from .._arrays.workspace import Workspace
-from .._operators import Operator
+from ..._arrays.batching import PerMember, take
+from ..._arrays.contract import Array, Host
+from ..._arrays.factorisations import Eigenpairs, mended
+from ..._arrays.orthogonalise import mend, orthonormalise, project_out
+from ..._arrays.workspace import Workspace
+from ..._operators import Operator
 
 _FIRST_CAPACITY_IN_BLOCKS = 8
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._arrays.batching import take
-from ._arrays.contract import Array, Csr, Host, Matrix, Products
-from ._arrays.workspace import Workspace
-from ._operator_check import own_error, probe
-from ._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled, sparse_products
-from ._results.reporting import name_members
+from .._arrays.batching import take
+from .._arrays.contract import Array, Csr, Host, Matrix, Products
+from .._arrays.workspace import Workspace
+from .._operators import Centred, Dense, Implicit, Operator, PassCounter, Scaled, sparse_products
+from .._results.reporting import name_members
+from .operator_check import own_error, probe
 
 # The binary exponents between which ‖A‖_F needs no scaling, and the one it is scaled to.
 _SAFE_SINGLE, _SAFE_DOUBLE, _TARGET = (0, 24), (-150, 200), 12

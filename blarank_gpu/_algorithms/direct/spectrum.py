@@ -11,19 +11,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.contract import Array, Host
-from .._arrays.factorisations import (
+from ..._arrays.contract import Array, Host
+from ..._arrays.factorisations import (
     Eigenpairs,
     Verdict,
     require_finite_output,
     singular_values,
     thin_svd,
 )
-from .._arrays.summation import RUNNING_TERMS, running_error
-from .._arrays.workspace import Workspace
-from .._operators import Operator
-from .._operators.base import spans
-from . import costs
+from ..._arrays.summation import RUNNING_TERMS, running_error
+from ..._arrays.workspace import Workspace
+from ..._operators import Operator
+from ..._operators.base import spans
+from .. import costs
 from .demand import Demand
 
 # LAPACK's solver perturbs AᴴA by up to about this many eps·σ₁².

@@ -18,8 +18,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from .._arrays.contract import DType
-from .._arrays.notices import hidden_warnings
+from ..._arrays.contract import DType
+from ..._arrays.notices import hidden_warnings
 from . import chunks
 from .store import PanelStore, Task
 

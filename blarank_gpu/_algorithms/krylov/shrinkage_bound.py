@@ -11,8 +11,8 @@ The search aims at a small E, and the certificate at a ρ close to θ. This chec
 
 import numpy as np
 
-from .._arrays.contract import Host
-from .problem import CEILING_SHARE, RESIDUAL_SHARE, Problem, Solution
+from ..._arrays.contract import Host
+from ..problem import CEILING_SHARE, RESIDUAL_SHARE, Problem, Solution
 
 # A row of E up to this many eps·‖A‖₂ long is the rounding of the products that formed it.
 _ROUNDING = 16

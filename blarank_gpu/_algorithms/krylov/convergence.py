@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._arrays.contract import Host
-from .locking import Assessment
-from .problem import RESIDUAL_SHARE, Problem
-from .rules import value_at
+from ..._arrays.contract import Host
+from ..locking import Assessment
+from ..problem import RESIDUAL_SHARE, Problem
+from ..rules import value_at
 
 # Values closer than this (relative, in squares) count as one cluster, whose vectors may mix.
 _CLUSTER_GAP = 0.002

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._arrays.contract import DType, Host
-from .._arrays.summation import RunningSum
-from .._operators.base import spans
-from .._wrappers import plain
+from ..._arrays.contract import DType, Host
+from ..._arrays.summation import RunningSum
+from ..._operators.base import spans
+from ..wrappers import plain
 
 Task: TypeAlias = Callable[[Any, slice], Any]
 """Takes a panel as it is stored, and its place along the long side."""

@@ -7,18 +7,18 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._arrays.contract import Array, Backend, Host
-from .._arrays.orthogonalise import (
+from ..._arrays.contract import Array, Backend, Host
+from ..._arrays.orthogonalise import (
     cholesky_factors,
     is_near_identity,
     orthonormal_basis,
     shifted,
     unit_diagonal,
 )
-from .._arrays.workspace import Workspace
-from .._operators import Operator, PassCounter
-from .._operators.signs import leading_entries, turns
-from .._scaling import ScaledInput, safe_shifts
+from ..._arrays.workspace import Workspace
+from ..._operators import Operator, PassCounter
+from ..._operators.signs import leading_entries, turns
+from ..scaling import ScaledInput, safe_shifts
 from . import tasks
 from .fingerprints import Fingerprints
 from .store import PanelStore

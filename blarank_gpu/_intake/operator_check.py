@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ._arrays.contract import Array, Host
-from ._arrays.summation import LONGEST_SUM
-from ._operators import Operator
+from .._arrays.contract import Array, Host
+from .._arrays.summation import LONGEST_SUM
+from .._operators import Operator
 
 _WIDTH = 4
 # The search hands over vectors of many lengths, so one of the tests is far longer than the others.

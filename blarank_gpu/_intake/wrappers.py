@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays.registry import comes_from, is_dask, is_tensor
+from .._arrays.registry import comes_from, is_dask, is_tensor
 
 _PLAIN_TYPES = (type(None), bool, int, float, str, np.ndarray)
 
@@ -14,7 +14,7 @@ def plain(value: Any, name: str) -> Any:
     if type(value) in _PLAIN_TYPES:
         return value
     if is_tensor(value):
-        from ._tensor_subclasses import plain_tensor
+        from .tensor_subclasses import plain_tensor
 
         return plain_tensor(value, name)
     if (inner := dask_inside(value)) is not None:

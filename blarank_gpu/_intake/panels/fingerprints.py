@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.contract import Host
-from .._arrays.workspace import Workspace
-from .._operators import Operator
+from ..._arrays.contract import Host
+from ..._arrays.workspace import Workspace
+from ..._operators import Operator
 
 # Room for the rounding of the entries and of the product, and for an unlucky u and v.
 _ROUNDINGS = 128

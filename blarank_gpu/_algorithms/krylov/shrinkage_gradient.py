@@ -16,11 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.contract import Array, Host
-from .._arrays.orthogonalise import project_out
-from .._operators import Operator
-from . import costs
-from .problem import Triplets
+from ..._arrays.contract import Array, Host
+from ..._arrays.orthogonalise import project_out
+from ..._operators import Operator
+from .. import costs
+from ..problem import Triplets
 
 # Conjugate gradients seldom needs fewer steps than this.
 _TYPICAL_STEPS = 6

@@ -5,14 +5,14 @@ from itertools import count
 
 import numpy as np
 
-from .._arrays.batching import Collector, take
-from .._arrays.contract import Array, Host
-from .._arrays.workspace import Workspace
-from .._operators import Operator
+from ..._arrays.batching import Collector, take
+from ..._arrays.contract import Array, Host
+from ..._arrays.workspace import Workspace
+from ..._operators import Operator
+from ..direct.route import direct
+from ..locking import Assessment, Locked, lock
+from ..problem import Problem, Solution, spare_rows
 from .certificate import Claim, Ruling, certify
-from .direct import direct
-from .locking import Assessment, Locked, lock
-from .problem import Problem, Solution, spare_rows
 from .search import Findings, search
 from .shrinkage_bound import is_within_tolerance
 

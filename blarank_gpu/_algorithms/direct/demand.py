@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.contract import Host
+from ..._arrays.contract import Host
 
 
 @dataclass(frozen=True)

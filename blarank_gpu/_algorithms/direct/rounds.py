@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._arrays.factorisations import Eigenpairs, mended
-from .locking import Locked, assess, lock
-from .problem import Problem, Solution, spare_rows
+from ..._arrays.factorisations import Eigenpairs, mended
+from ..locking import Locked, assess, lock
+from ..problem import Problem, Solution, spare_rows
 
 
 def gram_rounds(problem: Problem) -> Solution:

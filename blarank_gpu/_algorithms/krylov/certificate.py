@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaincinv
 
-from .._arrays.batching import Collector, PerMember
-from .._arrays.contract import Array, Host
-from .._arrays.orthogonalise import project_out
-from .._arrays.workspace import Workspace
-from .._operators import Operator
+from ..._arrays.batching import Collector, PerMember
+from ..._arrays.contract import Array, Host
+from ..._arrays.orthogonalise import project_out
+from ..._arrays.workspace import Workspace
+from ..._operators import Operator
 
 _MOST_STEPS = 1000
 _GRID = 16

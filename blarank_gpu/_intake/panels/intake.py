@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.contract import Backend, DType
-from .._arrays.extras import needs_extra
-from .._arrays.registry import (
+from ..._arrays.contract import Backend, DType
+from ..._arrays.extras import needs_extra
+from ..._arrays.registry import (
     backend_of,
     choose,
     choose_once,
@@ -20,8 +20,8 @@ from .._arrays.registry import (
     is_pydata_sparse,
     is_tensor,
 )
-from .._inputs import Input, take_in
-from .._wrappers import dask_inside, plain
+from ..inputs import Input, take_in
+from ..wrappers import dask_inside, plain
 from .store import PanelStore, StreamedStore
 
 _DEFAULT_BUDGET = 2**28

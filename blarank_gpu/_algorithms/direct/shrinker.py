@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.contract import Array, Host
-from .._arrays.workspace import Workspace
-from .._operators import Operator
+from ..._arrays.contract import Array, Host
+from ..._arrays.workspace import Workspace
+from ..._operators import Operator
 from .demand import Demand
 from .spectrum import spectrum
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.contract import Array, Backend, Csr, Host
-from .._arrays.registry import backend_of
-from .._arrays.workspace import Workspace
-from .._inputs import take_in_on
-from .._operators import Centred, Operator, PassCounter, Scaled
-from .._operators.signs import leading_entries
-from .._scaling import frobenius_norms, leaf_and_sample, safe_shifts, uncounted
+from ..._arrays.contract import Array, Backend, Csr, Host
+from ..._arrays.registry import backend_of
+from ..._arrays.workspace import Workspace
+from ..._operators import Centred, Operator, PassCounter, Scaled
+from ..._operators.signs import leading_entries
+from ..inputs import take_in_on
+from ..scaling import frobenius_norms, leaf_and_sample, safe_shifts, uncounted
 from .fingerprints import Fingerprints, fingerprint
 from .store import describe_place, require_shape
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays.contract import Host
-from .locking import Assessment
-from .problem import Problem
-from .rules import value_at
+from ..._arrays.contract import Host
+from ..locking import Assessment
+from ..problem import Problem
+from ..rules import value_at
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 import scipy.sparse
 
-from .._arrays.contract import Csr
-from .._arrays.registry import backend_of, is_tensor
-from .._inputs import are_alike
+from ..._arrays.contract import Csr
+from ..._arrays.registry import backend_of, is_tensor
+from ..inputs import are_alike
 from .store import require_shape
 
 

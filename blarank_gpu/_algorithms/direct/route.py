@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays.batching import concatenate
-from .._arrays.contract import Array, Host
-from . import costs, spectrum
+from ..._arrays.batching import concatenate
+from ..._arrays.contract import Array, Host
+from .. import costs
+from ..problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows
+from ..projection import Projection
+from ..rules import Cut, leading, value_at
+from . import spectrum
 from .demand import Demand
-from .problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows
-from .projection import Projection
 from .rounds import gram_rounds
-from .rules import Cut, leading, value_at
 from .shrinker import allowance, is_allowed
 from .spectrum import Spectrum
 
