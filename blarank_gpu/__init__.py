@@ -1,11 +1,11 @@
 """Every singular triplet above a threshold, with a certified error, on NumPy, CuPy or torch."""
 
-from ._api import blarank, matrix_rank, sblarank, svd
+from ._api.decompositions import blarank, matrix_rank, sblarank, svd
+from ._api.robust import RobustPCAResult, robust_pca
+from ._api.thresholding import svt
 from ._arrays.registry import devices
 from ._results.low_rank import LowRank, load
 from ._results.reporting import AccuracyWarning
-from ._robust_pca import RobustPCAResult, robust_pca
-from ._svt import svt
 
 __version__ = "0.1.0"
 __all__ = [

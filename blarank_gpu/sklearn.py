@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from ._api import svd
+from ._api.decompositions import svd
 from ._arrays.contract import Csr, Host
 from ._arrays.extras import needs_extra
 from ._arrays.registry import backend_of, is_pydata_sparse

@@ -4,19 +4,19 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from ._arguments import check_method, check_tol, per_matrix
 from ._arrays.extras import needs_extra
+from ._engine.options import check_method, check_tol, per_matrix
+from ._engine.thresholding.forward import Settings, threshold
 from ._intake.inputs import take_in
 from ._intake.wrappers import plain
 from ._results.low_rank import LowRank
-from ._svt.shrinkage import Settings, threshold
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
 
+    from ._autograd.svt import differentiable_svt
+    from ._autograd.untraced import uncompiled
     from ._intake.tensor_subclasses import distributed_like, plain_tensor, require_initialised
-    from ._svt.autograd import differentiable_svt
-    from ._untraced import uncompiled
 
 __all__ = ["SVT", "prox_nuclear_"]
 

@@ -10,9 +10,9 @@ from checks import assert_promise, assert_thresholded
 
 import blarank_gpu as bg
 from bench.data import bootstrap, cranfield, cranfield_texts, default_folder, mandrill, mri_patches
+from blarank_gpu._cli.semantic_index import SemanticIndex
 from blarank_gpu._files.matrices import read_matrix
 from blarank_gpu._files.tables import TableFormat
-from blarank_gpu._semantic_search import SemanticIndex
 
 DATA = default_folder()
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no data folder: set BLARANK_TEST_DATA")

@@ -12,9 +12,9 @@ from typing import Any
 import click
 import numpy as np
 
+from .._api.robust import robust_pca
 from .._arrays.contract import Host
 from .._files.memory import require_memory
-from .._robust_pca import robust_pca
 from . import console
 
 # The frames, a float32 copy, and robust_pca's three arrays and factors at half of full rank.

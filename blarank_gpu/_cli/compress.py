@@ -7,7 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from .._api import svd
+from .._api.decompositions import svd
 from .._files.images import Picture, is_picture_name, read_picture, write_picture
 from .._files.picture_factors import as_matrix, as_picture, read_factors, rounded, write_factors
 from .._results.low_rank import LowRank

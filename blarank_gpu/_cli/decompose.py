@@ -6,8 +6,8 @@ from typing import Any
 import click
 import numpy as np
 
-from .._api import svd
-from .._arguments import METHODS
+from .._api.decompositions import svd
+from .._engine.options import METHODS
 from .._files.matrices import read_matrix
 from .._files.tables import TableFormat
 from .._results.low_rank import LowRank

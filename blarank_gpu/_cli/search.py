@@ -37,7 +37,7 @@ def search(
     DOCUMENTS is a folder of text files, or a file with one document a line. Without a stopping
     rule, --rtol is 0.18.
     """
-    from .._semantic_search import SemanticIndex
+    from .semantic_index import SemanticIndex
 
     settings = console.with_one_rule(settings, _DEFAULT_RTOL)
     with console.progress_bar("Indexing"):

@@ -6,8 +6,8 @@ from typing import Any
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import normalize
 
-from ._arrays.contract import Host
-from .sklearn import ThresholdSVD
+from .._arrays.contract import Host
+from ..sklearn import ThresholdSVD
 
 
 class SemanticIndex:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays.registry import is_tensor, wants_gradient
+from .._engine.thresholding.forward import Settings, threshold
+from .._engine.thresholding.small import is_small, threshold_small
 from .._intake.inputs import take_in
 from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
-from .shrinkage import Settings, threshold
-from .small import is_small, threshold_small
 
 
 def svt(
@@ -55,7 +55,7 @@ def svt(
     tol, block_size = plain(tol, "tol"), plain(block_size, "block_size")
     settings = Settings(method, tol, block_size, warm_start, rng)
     if is_tensor(A):
-        from .autograd import differentiable_svt
+        from .._autograd.svt import differentiable_svt
 
         return differentiable_svt(A, tau, settings, device, backend)
     tau = plain(tau, "tau")

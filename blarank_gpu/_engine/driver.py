@@ -7,24 +7,24 @@ from typing import TypeVar
 
 import numpy as np
 
-from ._algorithms.direct.route import direct
-from ._algorithms.krylov.deflation import deflation
-from ._algorithms.paper import blarank
-from ._algorithms.problem import Problem, Solution, default_tol
-from ._algorithms.routing import deflate_if_cheaper
-from ._algorithms.rules import Rule
-from ._arguments import PAPER_METHODS, Options
-from ._arrays.batching import concatenate
-from ._arrays.contract import Array, Csr, Host, Products
-from ._intake.inputs import Input, moved, working_on
-from ._intake.panels.intake import InPanels
-from ._intake.panels.operator import Panelled
-from ._intake.scaling import Norms, ScaledInput, frobenius_norms, scale
-from ._operators import Operator, PassCounter
-from ._packaging import empty_result, package
-from ._results.low_rank import LowRank
-from ._results.reporting import Progress
-from ._warm_start import first_guess
+from .._algorithms.direct.route import direct
+from .._algorithms.krylov.deflation import deflation
+from .._algorithms.paper import blarank
+from .._algorithms.problem import Problem, Solution, default_tol
+from .._algorithms.routing import deflate_if_cheaper
+from .._algorithms.rules import Rule
+from .._arrays.batching import concatenate
+from .._arrays.contract import Array, Csr, Host, Products
+from .._intake.inputs import Input, moved, working_on
+from .._intake.panels.intake import InPanels
+from .._intake.panels.operator import Panelled
+from .._intake.scaling import Norms, ScaledInput, frobenius_norms, scale
+from .._operators import Operator, PassCounter
+from .._results.low_rank import LowRank
+from .._results.reporting import Progress
+from .options import PAPER_METHODS, Options
+from .packaging import empty_result, package
+from .warm_start import first_guess
 
 # Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
 _FAR_ABOVE = 2.0**24

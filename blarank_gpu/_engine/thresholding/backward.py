@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.krylov.shrinkage_gradient import pull_back
-from .._algorithms.problem import Triplets
-from .._arguments import per_matrix
-from .._arrays.contract import Array, Csr, Host
-from .._arrays.registry import backend_of
-from .._intake.inputs import Input, flat, moved, take_in_on, working_on
-from .._intake.scaling import frobenius_norms
+from ..._algorithms.krylov.shrinkage_gradient import pull_back
+from ..._algorithms.problem import Triplets
+from ..._arrays.contract import Array, Csr, Host
+from ..._arrays.registry import backend_of
+from ..._intake.inputs import Input, flat, moved, take_in_on, working_on
+from ..._intake.scaling import frobenius_norms
+from ..options import per_matrix
 from .runs import Gathered, Run, chunks_of, runs_of
 from .table import Table
 

@@ -1,10 +1,10 @@
 """Starting from the vectors of an earlier result. They may cost time, but never accuracy."""
 
-from ._arrays.contract import Array
-from ._arrays.registry import backend_of
-from ._arrays.workspace import Workspace
-from ._intake.inputs import Input, moved
-from ._results.low_rank import LowRank
+from .._arrays.contract import Array
+from .._arrays.registry import backend_of
+from .._arrays.workspace import Workspace
+from .._intake.inputs import Input, moved
+from .._results.low_rank import LowRank
 
 
 def first_guess(

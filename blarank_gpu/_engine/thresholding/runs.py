@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algorithms.direct import spectrum
-from .._algorithms.direct.shrinker import ShrinkageDemand, Shrinker
-from .._arrays.contract import Array, Backend, Host
-from .._arrays.workspace import Workspace
-from .._intake.inputs import Input, moved
-from .._intake.scaling import Norms, uncounted
-from .._operators import Operator
+from ..._algorithms.direct import spectrum
+from ..._algorithms.direct.shrinker import ShrinkageDemand, Shrinker
+from ..._arrays.contract import Array, Backend, Host
+from ..._arrays.workspace import Workspace
+from ..._intake.inputs import Input, moved
+from ..._intake.scaling import Norms, uncounted
+from ..._operators import Operator
 
 # A norm within this power of two of 1 keeps the closed form in range, for upstream gradients of any
 # size that training meets. Scaling costs a copy.

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.direct.shrinker import Shrinker, allowance
-from .._algorithms.direct.spectrum import GramWay
-from .._arrays.contract import Host
-from .._arrays.factorisations import sound_error
-from .._arrays.registry import backend_of
-from .._arrays.workspace import Workspace
+from ..._algorithms.direct.shrinker import Shrinker, allowance
+from ..._algorithms.direct.spectrum import GramWay
+from ..._arrays.contract import Host
+from ..._arrays.factorisations import sound_error
+from ..._arrays.registry import backend_of
+from ..._arrays.workspace import Workspace
 from .runs import HARMLESS_EXPONENT
 from .table import Table
 

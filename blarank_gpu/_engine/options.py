@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays.contract import Backend, Csr, Host, Products
-from ._arrays.registry import backend_of
-from ._intake.inputs import Input
-from ._intake.wrappers import plain
-from ._results.low_rank import LowRank
-from ._results.reporting import Progress
+from .._arrays.contract import Backend, Csr, Host, Products
+from .._arrays.registry import backend_of
+from .._intake.inputs import Input
+from .._intake.wrappers import plain
+from .._results.low_rank import LowRank
+from .._results.reporting import Progress
 
 PAPER_METHODS = ("blarank", "sblarank")
 METHODS = ("auto", "deflation", "direct", *PAPER_METHODS)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ._algorithms.problem import Solution, Triplets, default_tol
-from ._arguments import PAPER_METHODS, Options
-from ._arrays.contract import Array, Host
-from ._arrays.orthogonalise import orthonormal_basis
-from ._arrays.workspace import Workspace
-from ._intake.inputs import Input, moved
-from ._intake.panels.operator import Panelled
-from ._operators import Operator
-from ._operators.signs import leading_entries, tie_margins, turns
-from ._results.low_rank import LowRank
-from ._results.reporting import name_members, warn
+from .._algorithms.problem import Solution, Triplets, default_tol
+from .._arrays.contract import Array, Host
+from .._arrays.orthogonalise import orthonormal_basis
+from .._arrays.workspace import Workspace
+from .._intake.inputs import Input, moved
+from .._intake.panels.operator import Panelled
+from .._operators import Operator
+from .._operators.signs import leading_entries, tie_margins, turns
+from .._results.low_rank import LowRank
+from .._results.reporting import name_members, warn
+from .options import PAPER_METHODS, Options
 
 _PROMISED_MARGIN = 1.01
 

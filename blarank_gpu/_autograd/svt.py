@@ -11,15 +11,15 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._arguments import check_broadcast, per_matrix
 from .._arrays.contract import Backend
+from .._engine.options import check_broadcast, per_matrix
+from .._engine.thresholding.backward import gradients
+from .._engine.thresholding.forward import Settings, threshold
+from .._engine.thresholding.small import gradients_small, is_small, threshold_small
 from .._intake.inputs import Input, place, take_in_on
 from .._intake.tensor_subclasses import distributed_like, plain_tensor
 from .._intake.wrappers import plain
-from .._untraced import uncompiled
-from .gradient import gradients
-from .shrinkage import Settings, threshold
-from .small import gradients_small, is_small, threshold_small
+from .untraced import uncompiled
 
 _HOST_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 

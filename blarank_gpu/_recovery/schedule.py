@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algorithms.direct.shrinker import finest_tol
-from .._arguments import Options
 from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
 from .._arrays.orthogonalise import orthonormal_basis
 from .._arrays.workspace import Workspace
-from .._driver import decompose
+from .._engine.driver import decompose
+from .._engine.options import Options
+from .._engine.thresholding.forward import deflated, thresholding_options
+from .._engine.thresholding.runs import runs_of
 from .._intake.inputs import Input, moved
 from .._intake.scaling import frobenius_norms
 from .._results.low_rank import LowRank
 from .._results.reporting import Progress
-from .._svt.runs import runs_of
-from .._svt.shrinkage import deflated, thresholding_options
 from .observations import Observations
 from .pursuit import Pursuit, clip
 

@@ -8,10 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.direct import spectrum
-from .._algorithms.direct.shrinker import ShrinkageDemand, finest_tol
-from .._algorithms.routing import NARROW, is_worth_deflating
-from .._arguments import (
+from ..._algorithms.direct import spectrum
+from ..._algorithms.direct.shrinker import ShrinkageDemand, finest_tol
+from ..._algorithms.routing import NARROW, is_worth_deflating
+from ..._arrays.contract import Array, Csr, Host, Products
+from ..._arrays.registry import backend_of
+from ..._arrays.workspace import Workspace
+from ..._intake.inputs import Input, are_alike, take_in_on, working_on
+from ..._intake.scaling import Norms, frobenius_norms, uncounted
+from ..._results.low_rank import LowRank
+from ..driver import decompose, decompose_unless_direct
+from ..options import (
     Options,
     check_broadcast,
     check_search_options,
@@ -19,14 +26,7 @@ from .._arguments import (
     per_matrix,
     seed_for,
 )
-from .._arrays.contract import Array, Csr, Host, Products
-from .._arrays.registry import backend_of
-from .._arrays.workspace import Workspace
-from .._driver import decompose, decompose_unless_direct
-from .._intake.inputs import Input, are_alike, take_in_on, working_on
-from .._intake.scaling import Norms, frobenius_norms, uncounted
-from .._packaging import require_in_range
-from .._results.low_rank import LowRank
+from ..packaging import require_in_range
 from .runs import Gathered, closed_form_scale, runs_of
 from .table import Table
 

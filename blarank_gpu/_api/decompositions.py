@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._arguments import PAPER_METHODS, Options, check_max_memory, seed_for, stopping_rule
-from ._arrays.registry import is_tensor, wants_gradient
-from ._driver import decompose
-from ._intake.inputs import take_in
-from ._intake.panels.intake import take_in_panels
-from ._intake.wrappers import plain
-from ._results.low_rank import LowRank
-from ._results.reporting import Progress, warn
+from .._arrays.registry import is_tensor, wants_gradient
+from .._engine.driver import decompose
+from .._engine.options import PAPER_METHODS, Options, check_max_memory, seed_for, stopping_rule
+from .._intake.inputs import take_in
+from .._intake.panels.intake import take_in_panels
+from .._intake.wrappers import plain
+from .._results.low_rank import LowRank
+from .._results.reporting import Progress, warn
 
 
 def svd(
@@ -246,7 +246,7 @@ def _run(
 
     if not is_tensor(A):
         return run(A, *rules.values())
-    from ._untraced import on_plain_tensors
+    from .._autograd.untraced import on_plain_tensors
 
     return on_plain_tensors(run, plain(A, "A"), *rules.values())
 

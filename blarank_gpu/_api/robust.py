@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import check_count, check_tol, per_matrix, seed_for
 from .._arrays.contract import Array, Host
 from .._arrays.registry import wants_gradient
+from .._engine.options import check_count, check_tol, per_matrix, seed_for
+from .._engine.packaging import per_matrix_result
 from .._intake.inputs import Input, take_in, working_on
 from .._intake.wrappers import plain
-from .._packaging import per_matrix_result
+from .._recovery.observations import observe, split_masked
+from .._recovery.schedule import Request, run
 from .._results.reporting import Progress, name_members, warn
-from .observations import observe, split_masked
-from .schedule import Request, run
 
 _METHODS = ("auto", "deflation", "direct", "sblarank")
 

@@ -1,0 +1,1 @@
+"""Singular value thresholding and its derivative, by either route, on any backend."""
