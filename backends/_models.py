@@ -1,6 +1,7 @@
 """The costs and limits of each kind of device."""
 
 import math
+import sys
 from dataclasses import replace
 
 from blarank_gpu._arrays.device_model import DeviceModel
@@ -24,6 +25,7 @@ NUMPY_CPU = DeviceModel(
     # Batching pays up to about this size; larger matrices run one after another.
     chunk_bytes=2**26,
     cache_bytes=2**22,
+    undivided_bytes=2**19,
     panel_entries=2**21,
 )
 TORCH_CPU = replace(NUMPY_CPU, step_overhead=3.5e7, batched_eigh=(6e4, 3000, 3))
@@ -49,7 +51,8 @@ CUPY_CUDA = DeviceModel(
     # cuSOLVER's batched eigensolver is reported to refuse more than about 32,000.
     most_members=2**14,
     chunk_bytes=2**28,
-    cache_bytes=None,
+    cache_bytes=sys.maxsize,
+    undivided_bytes=sys.maxsize,
     panel_entries=2**22,
 )
 

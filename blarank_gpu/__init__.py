@@ -1,6 +1,7 @@
 """Every singular triplet above a threshold, with a certified error, on NumPy, CuPy or torch."""
 
-from ._api.decompositions import blarank, matrix_rank, sblarank, svd
+from ._api.decompositions import matrix_rank, svd
+from ._api.paper import blarank, sblarank
 from ._api.robust import RobustPCAResult, robust_pca
 from ._api.thresholding import svt
 from ._arrays.registry import devices

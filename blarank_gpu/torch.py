@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+from ._api.checks import checked_options
 from ._arrays.extras import needs_extra
-from ._engine.options import check_method, check_tol, per_matrix
 from ._engine.thresholding.forward import Settings, threshold
+from ._engine.warm_start import WarmStart
 from ._intake.inputs import take_in
-from ._intake.wrappers import plain
-from ._results.low_rank import LowRank
+from ._intake.levels import per_matrix
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
@@ -50,11 +50,8 @@ class SVT(torch.nn.Module):
         self, tau: Any, learnable: bool = False, *, method: str = "auto", tol: float | None = None
     ) -> None:
         super().__init__()
-        check_method(method)
-        tol = plain(tol, "tol")
-        check_tol(tol)
-        self.method, self.tol = method, tol
-        self._last: LowRank | None = None
+        self.method, self.tol = method, checked_options(method=method, tol=tol)["tol"]
+        self._last: WarmStart | None = None
         levels = per_matrix("tau", tau, None)
         if isinstance(tau, torch.Tensor) and tau.is_floating_point():
             value = tau.detach().clone()
@@ -71,12 +68,13 @@ class SVT(torch.nn.Module):
         if not isinstance(A, torch.Tensor):
             raise TypeError(f"A must be a tensor, got {type(A).__name__}")
         tau = torch.where(self.tau < 0, -self.tau, self.tau)
-        settings = Settings(self.method, self.tol, warm_start=self._last, remember=self._remember)
+        options = checked_options(method=self.method, tol=self.tol)
+        settings = Settings(warm_start=self._last, remember=self._remember, **options)
         result: torch.Tensor = differentiable_svt(A, tau, settings)
         return result
 
-    def _remember(self, factors: LowRank | None) -> None:
-        self._last = factors
+    def _remember(self, vectors: WarmStart | None) -> None:
+        self._last = vectors
 
     def extra_repr(self) -> str:
         is_readable = self.tau.numel() == 1 and not self.tau.is_meta
@@ -132,7 +130,7 @@ def prox_nuclear_(
     """
     tensors = [parameters] if isinstance(parameters, torch.Tensor) else list(parameters)
     levels = per_matrix("tau", tau, (len(tensors),))
-    settings = Settings(method, plain(tol, "tol"), rng=rng)
+    settings = Settings(rng=rng, **checked_options(method=method, tol=tol))
     ranks: list[int | None] = [None] * len(tensors)
     with torch.no_grad():
         outcomes = []
@@ -140,10 +138,11 @@ def prox_nuclear_(
             matrices = [plain_tensor(tensors[i], f"parameter {i}").flatten(1) for i in members]
             stack = matrices[0][None] if len(members) == 1 else torch.stack(matrices)
             try:
-                outcome = threshold(take_in(stack, None, None, method), levels[members], settings)
+                source = take_in(stack, None, None, method).measured()
             except ValueError:
                 _require_finite(tensors)
                 raise
+            outcome = threshold(source, levels[members], settings)
             for index, result, rank in zip(
                 members, outcome.like(stack), outcome.ranks, strict=True
             ):

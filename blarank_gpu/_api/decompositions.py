@@ -1,16 +1,11 @@
-"""The public decompositions."""
+"""The certified decompositions."""
 
 from collections.abc import Callable
 from typing import Any
 
-from .._arrays.registry import is_tensor, wants_gradient
-from .._engine.driver import decompose
-from .._engine.options import PAPER_METHODS, Options, check_max_memory, seed_for, stopping_rule
-from .._intake.inputs import take_in
-from .._intake.panels.intake import take_in_panels
-from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
-from .._results.reporting import Progress, warn
+from .._results.reporting import Progress
+from .entry import noting_detachment, run
 
 
 def svd(
@@ -95,7 +90,7 @@ def svd(
     True
     """
     rules = {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank}
-    result = _run(
+    result = run(
         A,
         rules,
         device,
@@ -111,7 +106,7 @@ def svd(
         max_memory=max_memory,
         progress=progress,
     )
-    return _noting_detachment(A, result)
+    return noting_detachment(A, result)
 
 
 def matrix_rank(
@@ -142,120 +137,4 @@ def matrix_rank(
     for name in options.keys() - svd.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"matrix_rank() got an unexpected keyword argument {name!r}")
     rules = {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank}
-    return _run(A, rules, device, backend, rng, rank=rank, needs_vectors=False, **options).rank
-
-
-def blarank(
-    A: Any,
-    threshold: Any = None,
-    *,
-    rtol: Any = None,
-    block_size: int = 10,
-    power_iterations: int = 2,
-    rng: Any = None,
-    max_rank: int | None = None,
-    center: bool = False,
-    device: Any = None,
-    backend: str | None = None,
-    progress: Callable[[Progress], object] | None = None,
-) -> LowRank:
-    """Run the blarank algorithm of Liu and Yu (arXiv:2508.07553).
-
-    It grows a basis Q by ``block_size`` vectors at a time, each block refined by
-    ``power_iterations`` steps, until an estimate falls below θ, and returns the SVD of QQᴴA. The
-    estimates are lower bounds, so it stops early unless the spectrum has a gap at θ, and there is
-    no ``error_bound``. The other arguments are those of `svd`.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import blarank_gpu as bg
-    >>> bg.blarank(np.diag([5.0, 3.0, 1e-3, 1e-4]), 0.1, rng=0).rank
-    2
-    """
-    result = _run(
-        A,
-        {"threshold": threshold, "rtol": rtol},
-        device,
-        backend,
-        rng,
-        method="blarank",
-        block_size=block_size,
-        power_iterations=power_iterations,
-        max_rank=max_rank,
-        center=center,
-        progress=progress,
-    )
-    return _noting_detachment(A, result)
-
-
-def sblarank(
-    A: Any,
-    threshold: Any = None,
-    *,
-    rtol: Any = None,
-    block_size: int = 10,
-    power_iterations: int = 2,
-    rng: Any = None,
-    max_rank: int | None = None,
-    center: bool = False,
-    device: Any = None,
-    backend: str | None = None,
-    progress: Callable[[Progress], object] | None = None,
-) -> LowRank:
-    """Run the stabilised form of `blarank`, which orthogonalises each block against Q twice.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import blarank_gpu as bg
-    >>> bg.sblarank(np.diag([1.0, 1e-8, 1e-12]), rtol=1e-9, rng=0).rank
-    2
-    """
-    result = _run(
-        A,
-        {"threshold": threshold, "rtol": rtol},
-        device,
-        backend,
-        rng,
-        method="sblarank",
-        block_size=block_size,
-        power_iterations=power_iterations,
-        max_rank=max_rank,
-        center=center,
-        progress=progress,
-    )
-    return _noting_detachment(A, result)
-
-
-def _run(
-    A: Any, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
-) -> LowRank:
-    options = {name: plain(value, name) for name, value in options.items()}
-    rules = {name: options[name] if name == "rank" else plain(x, name) for name, x in rules.items()}
-    max_memory = options.pop("max_memory", None)
-    check_max_memory(max_memory)
-    # The paper's methods hold blocks of the long side.
-    can_stream = options.get("method") not in PAPER_METHODS
-
-    def run(A: Any, *levels: Any) -> LowRank:
-        source = take_in_panels(A, device, backend, max_memory) if can_stream else None
-        source = source or take_in(A, device, backend, options.get("method", "auto"))
-        rule = stopping_rule(source.batch_shape, **dict(zip(rules, levels, strict=True)))
-        return decompose(source, Options(*rule, **options), seed_for(source, rng))
-
-    if not is_tensor(A):
-        return run(A, *rules.values())
-    from .._autograd.untraced import on_plain_tensors
-
-    return on_plain_tensors(run, plain(A, "A"), *rules.values())
-
-
-def _noting_detachment(A: Any, result: LowRank) -> LowRank:
-    if wants_gradient(A):
-        warn(
-            "A requires grad, but its factors are detached. Use svt for a gradient, or pass"
-            " A.detach()",
-            UserWarning,
-        )
-    return result
+    return run(A, rules, device, backend, rng, rank=rank, needs_vectors=False, **options).rank

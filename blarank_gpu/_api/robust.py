@@ -8,13 +8,14 @@ import numpy as np
 
 from .._arrays.contract import Array, Host
 from .._arrays.registry import wants_gradient
-from .._engine.options import check_count, check_tol, per_matrix, seed_for
 from .._engine.packaging import per_matrix_result
 from .._intake.inputs import Input, take_in, working_on
+from .._intake.levels import per_matrix
 from .._intake.wrappers import plain
 from .._recovery.observations import observe, split_masked
 from .._recovery.schedule import Request, run
 from .._results.reporting import Progress, name_members, warn
+from .checks import check_count, check_tol
 
 _METHODS = ("auto", "deflation", "direct", "sblarank")
 
@@ -119,7 +120,7 @@ def robust_pca(
     weights, penalties = (
         _positive(name, x, source) for name, x in (("weight", weight), ("mu", mu))
     )
-    seed = seed_for(source, rng)
+    seed = source.draw_seed(rng)
     request = Request(weights, penalties, rho, float(tol), int(max_iter), method, seed, progress)
     work = source.workspace(seed)
     if wants_gradient(A):

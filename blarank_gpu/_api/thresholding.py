@@ -8,8 +8,10 @@ from .._arrays.registry import is_tensor, wants_gradient
 from .._engine.thresholding.forward import Settings, threshold
 from .._engine.thresholding.small import is_small, threshold_small
 from .._intake.inputs import take_in
+from .._intake.levels import measured_with_tau
 from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
+from .checks import checked_options
 
 
 def svt(
@@ -52,8 +54,8 @@ def svt(
     array([[2., 0.],
            [0., 0.]])
     """
-    tol, block_size = plain(tol, "tol"), plain(block_size, "block_size")
-    settings = Settings(method, tol, block_size, warm_start, rng)
+    options = checked_options(method=method, tol=tol, block_size=block_size, warm_start=warm_start)
+    settings = Settings(rng=rng, **options)
     if is_tensor(A):
         from .._autograd.svt import differentiable_svt
 
@@ -63,7 +65,8 @@ def svt(
         raise TypeError("tau requires grad, but only a tensor A gives a result that carries one")
     is_default = device is None and backend is None and settings.is_plain
     if is_default and type(A) is np.ndarray and isinstance(tau, float) and is_small(A.shape):
-        found = threshold_small(A, tau, tol)
+        found = threshold_small(A, tau, settings.tol)
         if found is not None:
             return found[0]
-    return threshold(take_in(A, device, backend, method), tau, settings).like(A)
+    source, levels = measured_with_tau(take_in(A, device, backend, method), tau)
+    return threshold(source, levels, settings).like(A)

@@ -41,8 +41,10 @@ class DeviceModel:
     """In one call of a factorisation."""
     chunk_bytes: int
     """How much of a stack to work on at once, if the free memory is unknown."""
-    cache_bytes: int | None
-    """How much one core can revisit cheaply; None where few large kernels do better."""
+    cache_bytes: int
+    """How much is best worked on in one go: a core's cache, or all if large kernels do better."""
+    undivided_bytes: int
+    """A batch up to this size is not worth cutting up to save memory."""
     panel_entries: int
     """The size of a temporary copy of some rows of a stack."""
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._arrays.contract import Backend
-from .._engine.options import check_broadcast, per_matrix
 from .._engine.thresholding.backward import gradients
 from .._engine.thresholding.forward import Settings, threshold
 from .._engine.thresholding.small import gradients_small, is_small, threshold_small
 from .._intake.inputs import Input, place, take_in_on
+from .._intake.levels import check_broadcast, measured_with_tau, per_matrix
 from .._intake.tensor_subclasses import distributed_like, plain_tensor
 from .._intake.wrappers import plain
 from .untraced import uncompiled
@@ -82,8 +82,8 @@ class _Threshold(torch.autograd.Function):
                 result, *rest = map(torch.from_numpy, found)
                 # Torch cannot resize NumPy's memory.
                 return result.clone(), *rest
-        source = call.take_in(A)
-        outcome = threshold(source, tau, call.settings, call.is_recorded)
+        source, levels = measured_with_tau(call.take_in(A), tau)
+        outcome = threshold(source, levels, call.settings, call.is_recorded)
         saved = (x if isinstance(x, Tensor) else torch.from_numpy(x) for x in outcome.saved)
         result = outcome.like(A)
         is_borrowed = call.library is None and source.backend.name == "numpy"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +12,14 @@ import numpy as np
 from .._arrays.contract import Array, Backend, Csr, Host, Matrix, Products
 from .._arrays.registry import backend_of, choose, is_dask
 from .._arrays.workspace import Workspace
+from .._operators import PassCounter
+from .scaling import NOT_MEASURED, Norms, ScaledInput, frobenius_norms, scale
 from .wrappers import plain
 
 # At full rank, the work on a chunk takes up to this many times its own memory.
 _WORKING_COPIES = 16
-_DIRECT = ("auto", "direct")
+MAY_GO_DIRECT = ("auto", "direct")
+"""The methods that need no random numbers for a small matrix."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,39 @@ class Input:
     """Where the work is done."""
     home: Backend
     """Where the results belong."""
+    norms: Norms = NOT_MEASURED
+    """Those of a dense stack, once it has been `measured`."""
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether `matrix` is a stack, with at least one entry."""
+        return not isinstance(self.matrix, Csr | Products) and 0 not in self.shape
+
+    def measured(self) -> "Input":
+        """Check a dense stack's entries and find its norms. `scaled` does so for other kinds."""
+        if not self.is_dense:
+            return self
+        with working_on(self.holder):
+            norms, _ = frobenius_norms(self.workspace(), self.matrix, self.batch_shape)
+        return replace(self, norms=norms)
+
+    def scaled(self, members: slice, work: Workspace, passes: PassCounter) -> ScaledInput:
+        """Return these members as an operator on the working device, in a safe range."""
+        return scale(self.part(members), work, passes, self.norms[members])
+
+    def draw_seed(self, rng: Any) -> int:
+        """The generator may belong to the input's library or to the working one."""
+        for backend in (self.home, self.backend):
+            try:
+                return backend.seed_from(rng)
+            except TypeError:
+                continue
+            except ValueError as error:
+                raise ValueError(f"rng={rng!r} is not a valid seed: {error}") from None
+        raise TypeError(
+            "rng must be None, an integer seed, a NumPy generator or a generator of A's library;"
+            f" got {type(rng).__module__}.{type(rng).__name__}"
+        )
 
     @cached_property
     def holder(self) -> Backend:
@@ -68,6 +104,10 @@ class Input:
         """Return the holder's result, with a flat batch axis, in the caller's place and shape."""
         return moved(self._unflatten(stack, self.holder), self.holder, self.home)
 
+    def deliver_factor(self, factor: Array) -> Array:
+        """Like `deliver`, for what `Operator.factors` returns."""
+        return self.deliver(factor)
+
     def deliver_host(self, stack: Host) -> Array:
         return self._unflatten(self.home.from_host(stack), self.home)
 
@@ -89,7 +129,7 @@ def place(value: Any, device: Any, library: str | None, method: Any) -> tuple[Ba
     home = backend_of(value)
     backend = choose(home, device, library)
     # Any other method draws random numbers, which should come from the library that was chosen.
-    if backend is home and library is None and isinstance(method, str) and method in _DIRECT:
+    if backend is home and library is None and isinstance(method, str) and method in MAY_GO_DIRECT:
         backend = home.fastest_for(value)
     return home, backend
 

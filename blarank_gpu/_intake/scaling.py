@@ -38,6 +38,11 @@ class Norms:
     mantissas: Host
     exponents: Host
 
+    @classmethod
+    def of(cls, norms: Host) -> "Norms":
+        mantissas, exponents = np.frexp(norms)
+        return cls(mantissas, exponents.astype(np.int64))
+
     def __getitem__(self, members: slice) -> "Norms":
         return Norms(self.mantissas[members], self.exponents[members])
 
@@ -46,12 +51,16 @@ class Norms:
         return norms
 
 
-def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms | None) -> ScaledInput:
-    """A matrix that is not dense comes without ``norms``, and is measured here."""
+NOT_MEASURED = Norms.of(np.zeros(0))
+
+
+def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms) -> ScaledInput:
+    """Only a dense stack comes with its ``norms``. Any other matrix is measured here."""
     if isinstance(matrix, Products):
         return _scale_operator(Implicit(work, matrix, None, passes))
     leaf, sample = leaf_and_sample(matrix, work, passes)
-    norms = norms or frobenius_norms(work, sample, ())[0]
+    if isinstance(matrix, Csr):
+        norms, _ = frobenius_norms(work, sample, ())
     shifts = safe_shifts(work, norms.exponents)
     entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
     return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), entries)

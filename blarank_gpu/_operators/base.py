@@ -9,6 +9,7 @@ from .._arrays.contract import Array, Host
 from .._arrays.orthogonalise import project_out
 from .._arrays.summation import LONGEST_SUM, RUNNING_TERMS, RunningSum, running_error
 from .._arrays.workspace import Workspace
+from .factors import completed, signed_factors
 
 # Adding up the Gram matrices of flatter panels would cost too much beside forming them.
 _LEAST_PANEL_SHAPE = 8
@@ -88,6 +89,17 @@ class Operator(ABC):
         """Return ``basis @ Aᴴ``, or its coordinates in an orthonormal basis that we remember."""
         return self.times_adjoint(basis)
 
+    def factors(
+        self, work: Workspace, left: Array, right: Array, counts: Host, ranks: Host, margins: Host
+    ) -> tuple[Array, Array]:
+        """Return U and Vh from ``counts`` vectors on ``work``, completed to ``ranks``.
+
+        The left vectors come as `image` gave them, and ``margins`` are those of `signs`.
+        """
+        if (counts != ranks).any():
+            left, right = (completed(work, rows, counts, int(ranks[0])) for rows in (left, right))
+        return signed_factors(work, left, right, margins)
+
     def column_sums(self) -> Array:
         """Return the sum of the rows, in one pass.
 
@@ -139,7 +151,7 @@ class Operator(ABC):
         """Return AᴴA of stored entries in the given precision, converting a panel at a time."""
         size, _, n = self.shape
         height, cache = self.panel_height(n), precise.model.cache_bytes
-        if cache is not None and precise is not self.work:
+        if precise is not self.work:
             height = min(height, cache // (2 * precise.itemsize * n * size))
         parts = RunningSum()
         for _, panel in self.panels(max(height, _LEAST_PANEL_SHAPE * n)):

@@ -29,18 +29,22 @@ _FEWEST_PANEL_ROWS = 16
 class Pursuit:
     """The iterates for a stack of tall matrices. L is given as two thin factors."""
 
-    def __init__(self, work: Workspace, A: Array, observed: Array | None, start: Host) -> None:
-        """Begin with S = 0 and Z = ``start``·A."""
+    def __init__(
+        self, work: Workspace, A: Array, norm: Host, observed: Array | None, start: Host
+    ) -> None:
+        """Begin with S = 0 and Z = ``start``·A, given ‖A‖_F."""
         self._work, self._A, self._observed = work, A, observed
         self._Z = A * work.upload(start)[:, None, None]
         self.W = A + self._Z
+        self.norm = (1 + start) * norm
+        """‖W‖_F."""
 
     def advance(self, left: Array, right: Array, limit: Host, decay: Host) -> Host:
         """Update for the new L, with ``limit`` = λ/μ and ``decay`` = μ/μ′; return ‖A − L − S‖_F."""
         work = self._work
         bound, factor = (work.upload(x)[:, None, None] for x in (limit, decay))
         self._reach = bound * factor
-        squares = []
+        squares, of_W = [], []
         for rows, L in self._panels(left, right):
             Z = self._Z[:, rows, :]
             C = self._A[:, rows, :] - L
@@ -55,8 +59,11 @@ class Pursuit:
             L += residual
             L += C
             self.W[:, rows, :] = L
-        norms: Host = np.sqrt(work.read(work.xp.stack(squares, axis=1))[0].sum(axis=1))
-        return norms
+            of_W.append(work.backend.squared_frobenius(L))
+        parts = work.read(*(work.xp.stack(sums, axis=1) for sums in (squares, of_W)))
+        residuals: Host = np.sqrt(parts[0].sum(axis=1))
+        self.norm = np.sqrt(parts[1].sum(axis=1))
+        return residuals
 
     def finish(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return the L and S of the last `advance`, in the memory of W and Z."""
@@ -73,8 +80,7 @@ class Pursuit:
     def _panels(self, left: Array, right: Array) -> Iterator[tuple[slice, Array]]:
         """Yield each panel's rows, and its part of L."""
         size, m, n = self._A.shape
-        cache = self._work.model.cache_bytes
-        height = m if cache is None else cache // (_BYTES_PER_ENTRY * size * n)
+        height = self._work.model.cache_bytes // (_BYTES_PER_ENTRY * size * n)
         height = max(height, _FEWEST_PANEL_ROWS)
         for band in spans(m, _PANELS_PER_PRODUCT * height):
             L = left[:, band, :] @ right

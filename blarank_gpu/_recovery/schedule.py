@@ -6,22 +6,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algorithms.direct.shrinker import finest_tol
+from .._algorithms.problem import Triplets
 from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
 from .._arrays.orthogonalise import orthonormal_basis
 from .._arrays.workspace import Workspace
-from .._engine.driver import decompose
+from .._engine.driver import solve
 from .._engine.options import Options
 from .._engine.thresholding.forward import deflated, thresholding_options
 from .._engine.thresholding.runs import runs_of
+from .._engine.warm_start import WarmStart
 from .._intake.inputs import Input, moved
-from .._intake.scaling import frobenius_norms
-from .._results.low_rank import LowRank
+from .._intake.scaling import Norms
 from .._results.reporting import Progress
 from .observations import Observations
 from .pursuit import Pursuit, clip
 
 _SMALL_PROBLEM, _ROUGH_TOL = 10_000, 1e-5
+# ‖A‖₂ only sets the first penalty.
+_NORM_TOL = 1e-3
+# Lin, Chen and Ma's first penalty, times ‖A‖₂. Its threshold keeps the largest value.
+_FIRST_PENALTY = 1.25
+# Once 1/μ is this many times under `tol`·‖A‖₂, the clip alone keeps the residual under `tol`.
+_LAST_PENALTY = 1e4
+# A step's error stays a tenth of the final residual, and never looser than this.
+_STEP_SHARE, _LOOSEST_STEP = 0.1, 1e-4
 
 
 @dataclass(frozen=True)
@@ -72,29 +81,29 @@ def run(source: Input, data: Observations, request: Request) -> Split:
 
 def _iterate(work: Workspace, data: Observations, request: Request) -> Split:
     size, m, _ = data.entries.shape
-    options = Options("rtol", np.ones(size), tol=1e-3, needs_vectors=False)
-    top = decompose(_as_input(work, data.entries), options, request.seed)
-    spectral, squares = work.read(top.threshold, work.backend.squared_frobenius(data.entries))
+    frobenius = np.sqrt(work.read(work.backend.squared_frobenius(data.entries))[0])
+    # With rtol = 1, θ is ‖A‖₂.
+    options = Options("rtol", np.ones(size), tol=_NORM_TOL, needs_vectors=False)
+    top = solve(_as_input(work, data.entries, frobenius), options, request.seed)
+    spectral = top.unscaled(top.solution.cut.level)
     # Any positive numbers will do for a zero matrix.
-    spectral, frobenius = (np.where(norm > 0, norm, 1) for norm in (spectral, np.sqrt(squares)))
+    spectral, scale = (np.where(norm > 0, norm, 1) for norm in (spectral, frobenius))
 
     weight = 1 / np.sqrt(data.share_observed * m) if request.weight is None else request.weight
-    mu = 1.25 / spectral if request.mu is None else np.ldexp(request.mu, -data.exponents)
+    mu = _FIRST_PENALTY / spectral if request.mu is None else np.ldexp(request.mu, -data.exponents)
     rho = float(request.rho or _default_growth(data, request.tol))
-    # By here the clip alone keeps the residual far under `tol`.
-    greatest_mu = np.maximum(mu, 1e4 / (request.tol * spectral))
+    greatest_mu = np.maximum(mu, _LAST_PENALTY / (request.tol * spectral))
     # The multiplier starts as the largest multiple of A that is dual feasible.
-    pursuit = Pursuit(
-        work, data.entries, data.observed, 1 / (mu * np.maximum(spectral, data.largest / weight))
-    )
+    start = 1 / (mu * np.maximum(spectral, data.largest / weight))
+    pursuit = Pursuit(work, data.entries, frobenius, data.observed, start)
 
     options = _step_options(work, request)
     for iteration in range(1, request.max_iter + 1):
-        options = replace(options, levels=1 / mu)
-        left, right, ranks, factors = _threshold(work, pursuit.W, options, request.seed + iteration)
-        options = replace(options, warm_start=factors)
+        W, options = _as_input(work, pursuit.W, pursuit.norm), replace(options, levels=1 / mu)
+        left, right, ranks, vectors = _threshold(work, W, options, request.seed + iteration)
+        options = replace(options, warm_start=vectors)
         limit, next_mu = weight / mu, np.minimum(rho * mu, greatest_mu)
-        residuals = pursuit.advance(left, right, limit, mu / next_mu) / frobenius
+        residuals = pursuit.advance(left, right, limit, mu / next_mu) / scale
         mu = next_mu
         if request.progress is not None:
             request.progress(
@@ -115,7 +124,7 @@ def _default_growth(data: Observations, tol: float) -> float:
 
 
 def _step_options(work: Workspace, request: Request) -> Options:
-    tol = min(max(request.tol / 10, finest_tol(work)), 1e-4)
+    tol = min(max(_STEP_SHARE * request.tol, finest_tol(work)), _LOOSEST_STEP)
     options = thresholding_options(np.zeros(0), request.method, tol)
     if request.method == "sblarank":
         # The paper's choice for video: blocks of ten, and no power steps.
@@ -123,35 +132,31 @@ def _step_options(work: Workspace, request: Request) -> Options:
     return options
 
 
-def _as_input(work: Workspace, stack: Array) -> Input:
-    return Input(stack, (stack.shape[0],), work.backend, work.backend)
+def _as_input(work: Workspace, stack: Array, frobenius: Host) -> Input:
+    return Input(stack, (stack.shape[0],), work.backend, work.backend, Norms.of(frobenius))
 
 
 def _threshold(
-    work: Workspace, stack: Array, options: Options, seed: int
-) -> tuple[Array, Array, Host, LowRank | None]:
+    work: Workspace, source: Input, options: Options, seed: int
+) -> tuple[Array, Array, Host, WarmStart | None]:
     """Return two thin factors of the thresholded stack, its ranks, and the next warm start."""
-    source, tau = _as_input(work, stack), options.levels
-    norms, _ = frobenius_norms(work, stack, source.batch_shape)
-    factors = deflated(source, options, seed, norms)
-    if factors is not None:
-        ranks = work.backend.to_host(factors.rank)
-        return *_shrunk(work, factors, tau, options.keeps_basis), ranks, factors
+    tau, outcome = options.levels, deflated(source, options, seed)
+    if outcome is not None:
+        kept = outcome.triplets()
+        return *_shrunk(work, kept, tau, options.keeps_basis), kept.count, outcome.warm_start()
 
     parts = []
     for run in runs_of(source, work):
-        shrinker, _ = run.shrinker(norms[run.members], tau[run.members], options.tol)
+        shrinker, _ = run.shrinker(source.norms[run.members], tau[run.members], options.tol)
         left, right = shrinker.factors(run.tall)
         parts.append(_Factors(left.mT, right, shrinker.ranks()))
     joined = concatenate(work, parts)
     return joined.left.mT, joined.right, joined.ranks, None
 
 
-def _shrunk(
-    work: Workspace, factors: LowRank, levels: Host, entrywise: bool
-) -> tuple[Array, Array]:
+def _shrunk(work: Workspace, kept: Triplets, levels: Host, entrywise: bool) -> tuple[Array, Array]:
     """Return two thin factors of the thresholded matrix."""
-    U, S, Vh = factors
+    U, S, Vh = work.adjoint(kept.left), work.upload(kept.values), kept.right
     tau = work.upload(levels)[:, None, None]
     if not entrywise or S.shape[1] == 0:
         # Padding has zero vectors, so its negative excess does no harm.

@@ -38,7 +38,6 @@ _SAMPLE_SHAPE = 4
 _STEPS_PER_RUN = 8
 # The work on a run takes a + b·n/m times its memory, which should be under twice the stack's.
 _COPIES, _SQUARE_COPIES = 3, 10
-_NEGLIGIBLE_BYTES = 2**19
 # Two thin products cost less than an SVD, and from this many columns on than AᴴA in double.
 _WORTH_MEASURING, _PROBE_WIDTH = 128, 4
 
@@ -135,13 +134,12 @@ def cost(operator: Operator, demand: Demand) -> float:
 def runs(operator: Operator) -> list[slice]:
     """Cut a batch into runs of members that suit a CPU's cache and cores, and spare its memory."""
     work, (size, m, n) = operator.work, operator.shape
-    cache = work.model.cache_bytes
     stack_bytes = size * m * n * work.itemsize
-    if size == 1 or cache is None or stack_bytes <= _NEGLIGIBLE_BYTES:
+    if size == 1 or stack_bytes <= work.model.undivided_bytes:
         return [slice(0, size)]
     worthwhile = costs.gram(operator) / (_STEPS_PER_RUN * costs.overhead(operator))
     fewest = math.ceil((_COPIES + _SQUARE_COPIES * n / m) / 2)
-    count = max(stack_bytes / cache, min(fewest, worthwhile), 1)
+    count = max(stack_bytes / work.model.cache_bytes, min(fewest, worthwhile), 1)
     threads = min(work.backend.threads(), max(size // _COPIES, 1))
     return list(spans(size, threads * math.ceil(size / int(count) / threads)))
 

@@ -7,11 +7,10 @@ import numpy as np
 
 from ..._algorithms.krylov.shrinkage_gradient import pull_back
 from ..._algorithms.problem import Triplets
-from ..._arrays.contract import Array, Csr, Host
+from ..._arrays.contract import Array, Host
 from ..._arrays.registry import backend_of
 from ..._intake.inputs import Input, flat, moved, take_in_on, working_on
 from ..._intake.scaling import frobenius_norms
-from ..options import per_matrix
 from .runs import Gathered, Run, chunks_of, runs_of
 from .table import Table
 
@@ -22,8 +21,8 @@ _HARMLESS_EXPONENT = 12
 def gradients(
     source: Input, tau: Any, saved: Sequence[Any], upstream: Any, needs_A: bool, needs_tau: bool
 ) -> tuple[Array, Array]:
-    """Return ∂A and ∂τ, or None if not needed, given what the forward pass ``saved``."""
-    if isinstance(source.matrix, Csr) or 0 in source.shape:
+    """Return ∂A and ∂τ, or None if not needed, given τ for each member and what was ``saved``."""
+    if not source.is_dense:
         # Only τ can have a gradient then, or there are no entries.
         source = take_in_on(upstream, source.home, source.home)
     backward = _Backward(source, upstream, needs_A, needs_tau)
@@ -34,7 +33,9 @@ def gradients(
         if len(saved) == 2:
             backward.in_closed_form(*saved)
         else:
-            backward.from_triplets(per_matrix("tau", tau, source.batch_shape), *saved)
+            owner = backend_of(tau)
+            levels = owner.to_host(owner.adopt(tau)).astype(np.float64)
+            backward.from_triplets(levels.reshape(-1), *saved)
     return (
         source.deliver(backward.of_A.stack) if needs_A else None,
         source.deliver(backward.of_tau.stack) if needs_tau else None,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.contract import Backend, DType
+from ..._arrays.contract import Array, Backend, DType
 from ..._arrays.extras import needs_extra
 from ..._arrays.registry import (
     backend_of,
@@ -20,8 +20,12 @@ from ..._arrays.registry import (
     is_pydata_sparse,
     is_tensor,
 )
-from ..inputs import Input, take_in
+from ..._arrays.workspace import Workspace
+from ..._operators import PassCounter
+from ..inputs import Input, moved, take_in
+from ..scaling import ScaledInput
 from ..wrappers import dask_inside, plain
+from .operator import Panelled
 from .store import PanelStore, StreamedStore
 
 _DEFAULT_BUDGET = 2**28
@@ -31,19 +35,25 @@ _PANELS_PER_BUDGET = 8
 _COPIES_TO_HOLD = 2
 
 
-@dataclass(frozen=True)
-class InPanels:
-    store: PanelStore
+@dataclass(frozen=True, kw_only=True)
+class PanelInput(Input):
+    """Its `matrix` is a `PanelStore`. The algorithms run on the host, and the products anywhere."""
+
     locate: Callable[[Backend], Backend]
+    """Gives the backend for a panel's products, from the one that holds it."""
     budget: int
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.store.shape
+    def is_dense(self) -> bool:
+        return False
 
-    @property
-    def dtype(self) -> DType:
-        return self.store.dtype
+    def scaled(self, members: slice, work: Workspace, passes: PassCounter) -> ScaledInput:
+        store: Any = self.matrix
+        return Panelled(work, store, self.locate, self.budget, passes).scale()
+
+    def deliver_factor(self, factor: Array) -> Array:
+        # It has no batch axis to drop, which would cost a lazy array another layer of tasks.
+        return moved(factor, self.backend, self.home)
 
 
 def take_in_panels(
@@ -59,7 +69,7 @@ def take_in_panels(
         # Only the workers know where their chunks are, and whether they have a GPU.
         locate = partial(choose_once, device=device, library=library)
         store = _dask_store(lazy, budget, stays_lazy=is_dask(A))
-        return Input(InPanels(store, locate, budget), (), host, host)
+        return PanelInput(store, (), host, host, locate=locate, budget=budget)
 
     on_disk = _is_on_disk(A)
     if not (on_disk or _is_on_host(A)) or len(A.shape) != 2 or 0 in A.shape:
@@ -80,7 +90,7 @@ def take_in_panels(
     if _COPIES_TO_HOLD * math.prod(A.shape) * dtype.itemsize <= budget:
         return None
     store = StreamedStore(A, dtype, budget // _PANELS_PER_BUDGET)
-    return Input(InPanels(store, lambda _: backend, budget), (), backend_of(None), home)
+    return PanelInput(store, (), backend_of(None), home, locate=lambda _: backend, budget=budget)
 
 
 def _can_be_held(lazy: Any, budget: float) -> bool:

@@ -94,9 +94,11 @@ class Panelled(Operator):
         self._image, coordinates = self._orthonormalised(tasks.LongRows(basis))
         return coordinates
 
-    def factors(self, left: Array, right: Array, margins: Host) -> tuple[Any, Any]:
-        """Return U and Vh of A as it is stored, one vector for each of the signs' ``margins``."""
-        work, found, rank = self.work, right.shape[1], len(margins)
+    def factors(
+        self, work: Workspace, left: Array, right: Array, counts: Host, ranks: Host, margins: Host
+    ) -> tuple[Any, Any]:
+        """Return U and Vh of A as it is stored, without a batch axis. The long one takes a pass."""
+        found, rank, margins = int(counts[0]), int(ranks[0]), margins[0]
         long_rows = self._image.then(left) if found else tasks.LongRows(right)
         if rank > found:
             seed = int(abs(work.gaussian(1)[0]) * 2**40)

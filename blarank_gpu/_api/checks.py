@@ -1,0 +1,81 @@
+"""Checking the options of a call, before any work is done."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from .._arrays.contract import Host
+from .._engine.options import METHODS
+from .._engine.warm_start import WarmStart
+from .._intake.levels import per_matrix
+from .._intake.wrappers import plain
+from .._results.low_rank import LowRank
+
+# Any rtol of 1 or more keeps nothing. Far above that, θ² could overflow.
+_LARGEST_RTOL = 1e6
+
+
+def checked_options(**options: Any) -> dict[str, Any]:
+    """Return the keyword arguments of `svd`, or some of them, as the engine takes them."""
+    options = {name: plain(value, name) for name, value in options.items()}
+    for name, least in {"rank": 0, "max_rank": 0, "power_iterations": 0, "block_size": 1}.items():
+        check_count(name, options.get(name), least)
+    check_method(options.get("method", "auto"))
+    check_tol(options.get("tol"))
+    check_max_memory(options.get("max_memory"))
+    if not isinstance(center := options.get("center", False), bool | np.bool_ | int):
+        raise TypeError(f"center must be True or False, got {center!r}")
+    if not ((progress := options.get("progress")) is None or callable(progress)):
+        raise TypeError(f"progress must be a function of one argument, got {progress!r}")
+    if (earlier := options.get("warm_start")) is not None:
+        if not isinstance(earlier, LowRank):
+            kind = type(earlier).__name__
+            raise TypeError(f"warm_start must be the result of an earlier call, got {kind}")
+        options["warm_start"] = WarmStart.of(earlier)
+    return options
+
+
+def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host]:
+    """Return the name of the one rule given, and its level for each matrix."""
+    given = [name for name, value in rules.items() if value is not None]
+    if len(given) != 1:
+        got = " and ".join(given) or "none"
+        raise ValueError(f"give exactly one stopping rule among {', '.join(rules)}; got {got}")
+    (name,) = given
+    if name == "rank":
+        return name, per_matrix(name, 0, batch_shape)
+    levels = per_matrix(name, rules[name], batch_shape)
+    if name == "rtol" and (levels > _LARGEST_RTOL).any():
+        raise ValueError(f"rtol is a share of ‖A‖₂, such as 0.01; got {levels.max()}")
+    if name == "energy" and ((levels == 0) | (levels > 1)).any():
+        raise ValueError(f"energy must be a share in (0, 1], such as 0.99; got {rules[name]!r}")
+    return name, levels
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
+
+
+def check_max_memory(max_memory: Any) -> None:
+    if max_memory is not None and not 1024 <= per_matrix("max_memory", max_memory, ())[0] < np.inf:
+        raise ValueError(f"max_memory is a number of bytes, such as 500e6; got {max_memory!r}")
+
+
+def check_tol(tol: Any) -> None:
+    if tol is not None and not 0 < per_matrix("tol", tol, ())[0] < 1:
+        raise ValueError(f"tol must lie between 0 and 1, got {tol!r}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if value is None:
+        return
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")

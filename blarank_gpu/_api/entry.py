@@ -1,0 +1,46 @@
+"""What the public decompositions share: check the arguments, take A in, and call the engine."""
+
+from typing import Any
+
+from .._arrays.registry import is_tensor, wants_gradient
+from .._engine.options import PAPER_METHODS, Options
+from .._engine.packaging import decompose
+from .._intake.inputs import take_in
+from .._intake.panels.intake import take_in_panels
+from .._intake.wrappers import plain
+from .._results.low_rank import LowRank
+from .._results.reporting import warn
+from .checks import checked_options, stopping_rule
+
+
+def run(
+    A: Any, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
+) -> LowRank:
+    options = checked_options(**options)
+    rules = {name: options[name] if name == "rank" else plain(x, name) for name, x in rules.items()}
+    max_memory = options.pop("max_memory", None)
+    # The paper's methods hold blocks of the long side.
+    can_stream = options.get("method") not in PAPER_METHODS
+
+    def on_plain(A: Any, *levels: Any) -> LowRank:
+        source = take_in_panels(A, device, backend, max_memory) if can_stream else None
+        source = source or take_in(A, device, backend, options.get("method", "auto"))
+        rule = stopping_rule(source.batch_shape, **dict(zip(rules, levels, strict=True)))
+        seed = source.draw_seed(rng)
+        return decompose(source.measured(), Options(*rule, **options), seed)
+
+    if not is_tensor(A):
+        return on_plain(A, *rules.values())
+    from .._autograd.untraced import on_plain_tensors
+
+    return on_plain_tensors(on_plain, plain(A, "A"), *rules.values())
+
+
+def noting_detachment(A: Any, result: LowRank) -> LowRank:
+    if wants_gradient(A):
+        warn(
+            "A requires grad, but its factors are detached. Use svt for a gradient, or pass"
+            " A.detach()",
+            UserWarning,
+        )
+    return result

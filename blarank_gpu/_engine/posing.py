@@ -1,0 +1,82 @@
+"""Posing the problem that the algorithms solve, from a scaled input and the call's options."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._algorithms.problem import Problem, default_tol
+from .._algorithms.rules import Rule
+from .._arrays.contract import Host
+from .._intake.scaling import ScaledInput
+from .._operators import Operator
+from .options import PAPER_METHODS, Options
+
+# Any θ this many times the measured norm keeps nothing, and a larger one could overflow.
+_FAR_ABOVE = 2.0**24
+# Looser vectors would leave more in the remainder than the certificate allows.
+_LOOSEST_TOL = 1e-3
+# An error of this share in ‖A‖_F² is within what the values' own tolerance does to their energy.
+_ENERGY_ERROR = 1e-6
+
+
+def is_transposed(operator: Operator, options: Options) -> bool:
+    """The certified methods take a tall matrix, so that their basis is on the short side."""
+    return operator.shape[1] < operator.shape[2] and options.method not in PAPER_METHODS
+
+
+def pose(
+    scaled: ScaledInput, options: Options, levels: Host, report: Callable[[str, Host], None]
+) -> Problem:
+    """Centre and turn the operator, and express the stopping rule in its scale."""
+    operator, work = scaled.operator, scaled.operator.work
+    size, m, n = operator.shape
+    offset = zeros = np.zeros(size)
+    frobenius = scaled.frobenius
+    if options.center:
+        operator, offset = scaled.centre(operator)
+        # The second term allows for cancellation in the first.
+        frobenius = np.sqrt(np.maximum(frobenius**2 - offset**2, 0) + 4 * work.eps * frobenius**2)
+
+    threshold = np.minimum(np.ldexp(levels, scaled.exponents), _FAR_ABOVE * scaled.frobenius)
+    energy = np.full(size, np.inf)
+    if options.rule == "energy":
+        total = _total_energy(scaled, operator, offset)
+        # No sum of rounded squares can be relied on to reach the whole.
+        energy, frobenius = np.where(levels < 1, levels * total, np.inf), np.sqrt(total)
+    rank, cap = (min(m, n, m if k is None else int(k)) for k in (options.rank, options.max_rank))
+    rule = Rule(
+        threshold=threshold if options.rule == "threshold" else zeros,
+        rtol=levels if options.rule == "rtol" else zeros,
+        energy=energy,
+        rank=rank,
+        cap=cap,
+        known_rank=min(rank, cap) if options.rule == "rank" else 0,
+        is_threshold=options.rule in ("threshold", "rtol"),
+        eps=work.eps,
+    )
+    tol, shrinkage_tol = default_tol(work), None
+    if options.is_for_shrinkage:
+        shrinkage_tol = options.tol
+        tol = max(tol, shrinkage_tol or 0)
+    elif options.tol is not None:
+        tol = float(options.tol)
+    return Problem(
+        operator=operator.transposed() if is_transposed(operator, options) else operator,
+        rule=rule,
+        offset=offset,
+        frobenius=frobenius,
+        needs_vectors=options.needs_vectors,
+        tol=min(tol, _LOOSEST_TOL),
+        shrinkage_tol=shrinkage_tol,
+        block_size=None if options.block_size is None else int(options.block_size),
+        report=report,
+    )
+
+
+def _total_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> Host:
+    if scaled.entries is not None:
+        total: Host = scaled.entries.squared_norm() - offset**2
+        # Under large means that difference cancels, and only the slow way is right.
+        if (operator.work.eps * offset**2 <= _ENERGY_ERROR * total).all():
+            return total
+    return operator.squared_norm()

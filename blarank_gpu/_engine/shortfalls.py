@@ -1,0 +1,80 @@
+"""Holding an outcome against the promise: its error bound, and a warning for each shortfall."""
+
+import numpy as np
+
+from .._algorithms.problem import default_tol
+from .._arrays.contract import Host
+from .._arrays.workspace import Workspace
+from .._results.reporting import name_members, warn
+from .driver import Outcome
+from .options import PAPER_METHODS
+
+_PROMISED_MARGIN = 1.01
+# Rounding that bound and θ to the result's dtype can move their ratio by this many eps.
+_OUTPUT_ROUNDING = 4
+# Two idle rounds raise the ceiling by this many floors. More is no longer rounding.
+_FLOORS_OF_SLACK = 4
+
+
+def error_bounds(outcome: Outcome) -> Host:
+    """The certified bound plus the rounding floor, as far as the promised margin leaves room."""
+    solution = outcome.solution
+    whole: Host = solution.bound + solution.floor
+    if _is_inexact_operator(outcome):
+        return whole
+    capped: Host = np.maximum(solution.bound, np.minimum(whole, _promised(outcome)))
+    return capped
+
+
+def is_stalled(outcome: Outcome) -> Host:
+    solution = outcome.solution
+    is_over: Host = solution.bound > _promised(outcome) + _FLOORS_OF_SLACK * solution.floor
+    return is_over | solution.stalled
+
+
+def warn_of_shortfalls(outcome: Outcome) -> None:
+    options, cut, batch_shape = outcome.options, outcome.solution.cut, outcome.source.batch_shape
+    # Whatever lies under the floor changes a thresholded matrix by no more than rounding does.
+    if options.rule in ("threshold", "rtol") and not options.is_for_shrinkage and cut.raised.any():
+        warn(
+            f"the threshold is below the rounding floor of {name_members(cut.raised, batch_shape)},"
+            f" and was raised to it ({outcome.unscaled(cut.level)[cut.raised][0]:.3g})"
+        )
+    if cut.capped.any():
+        warn(
+            f"max_rank={options.max_rank} stopped the work on"
+            f" {name_members(cut.capped, batch_shape)} before the stopping rule was met"
+        )
+    if (stalled := is_stalled(outcome)).any():
+        warn(
+            f"the iteration did not converge on {name_members(stalled, batch_shape)};"
+            " error_bound still holds, and method='direct' needs no iteration"
+        )
+    if _is_inexact_operator(outcome):
+        error, tol = outcome.operator.floor_share, options.tol or default_tol(outcome.work)
+        breaks_margin = ((error_bounds(outcome) > _promised(outcome)) & ~cut.raised).any()
+        if error > tol or (breaks_margin and not options.is_for_shrinkage):
+            warn(
+                f"the operator's own products are accurate only to {error:.0e}·‖A‖₂, and so is the"
+                " result. Its sums may be too long for its precision, or its rmatvec not quite the"
+                " adjoint"
+            )
+
+
+def require_in_range(work: Workspace, overflows: Host, batch_shape: tuple[int, ...]) -> None:
+    if overflows.any():
+        where = name_members(overflows, batch_shape)
+        raise OverflowError(f"singular values too large for {work.host_dtype} in {where}")
+
+
+def _promised(outcome: Outcome) -> Host:
+    margin = _PROMISED_MARGIN * (1 - _OUTPUT_ROUNDING * outcome.work.eps)
+    promised: Host = margin * outcome.solution.cut.edge
+    return promised
+
+
+def _is_inexact_operator(outcome: Outcome) -> bool:
+    """Whether a linear operator's errors are beyond those of rounding, and so set the floor."""
+    operator = outcome.operator
+    is_certified = outcome.options.method not in PAPER_METHODS
+    return is_certified and operator.own_error == operator.floor_share

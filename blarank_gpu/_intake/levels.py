@@ -1,0 +1,67 @@
+"""Taking in a threshold or the like: one number for each matrix, from any backend."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays.contract import Csr, Host, Products
+from .._arrays.registry import backend_of
+from .inputs import Input, are_alike, working_on
+from .scaling import frobenius_norms
+from .wrappers import plain
+
+
+def per_matrix(name: str, value: Any, batch_shape: tuple[int, ...] | None) -> Host:
+    """Return non-negative numbers from any backend, flattened over the batch if one is given."""
+    if type(value) in (float, int) and 0 <= value < 2**1000 and batch_shape is not None:
+        return np.full(math.prod(batch_shape), float(value))
+    value = plain(value, name)
+    backend = backend_of(value)
+    problem = f"{name} must be a real number or an array of them, got {type(value).__name__}"
+    try:
+        adopted = backend.adopt(value)
+    except (TypeError, ValueError):
+        raise TypeError(problem) from None
+    if isinstance(adopted, Csr | Products):
+        raise TypeError(problem)
+    levels = backend.to_host(adopted)
+    if levels.dtype.kind == "c" or isinstance(value, bool):
+        raise TypeError(problem)
+    if not (levels >= 0).all():
+        raise ValueError(f"{name} must be zero or positive, got {levels[~(levels >= 0)].flat[0]}")
+    levels = levels.astype(np.float64)
+    if batch_shape is None:
+        return levels
+    if levels.shape != batch_shape:
+        check_broadcast(name, levels.shape, batch_shape)
+        levels = np.broadcast_to(levels.reshape(()) if levels.size == 1 else levels, batch_shape)
+    return levels.flatten()
+
+
+def check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> None:
+    # One number in an array of any shape, such as a parameter of shape (1,), is a scalar.
+    aligned = zip(reversed(shape), reversed(batch_shape), strict=False)
+    fits = len(shape) <= len(batch_shape) and all(own in (1, full) for own, full in aligned)
+    if not fits and math.prod(shape) != 1:
+        raise ValueError(
+            f"{name} has shape {shape}, which does not broadcast to the batch shape {batch_shape}"
+        )
+
+
+def measured_with_tau(source: Input, tau: Any) -> tuple[Input, Host]:
+    """Return `Input.measured` and τ for each member, in one wait if both are on a GPU."""
+    holder, batch_shape, xp = source.holder, source.batch_shape, source.holder.xp
+    is_beside = source.is_dense and holder.model.reads_wait and are_alike(backend_of(tau), holder)
+    if not (is_beside and tau.dtype in (xp.float32, xp.float64)):
+        levels = per_matrix("tau", tau, batch_shape)
+        return source.measured(), levels
+    with working_on(holder):
+        tau = holder.adopt(tau)
+        if tuple(tau.shape) != source.shape[:1] or len(batch_shape) != 1:
+            check_broadcast("tau", tuple(tau.shape), batch_shape)
+            tau = xp.reshape(tau, ()) if math.prod(tau.shape) == 1 else tau
+            tau = xp.reshape(xp.broadcast_to(tau, batch_shape), (-1,))
+        norms, fetched = frobenius_norms(source.workspace(), source.matrix, batch_shape, tau)
+    return replace(source, norms=norms), per_matrix("tau", fetched, source.shape[:1])
