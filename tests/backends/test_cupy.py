@@ -76,7 +76,7 @@ def test_our_calls_fit_the_real_cupy(library):
     members += [f"sparse:{name}" for name in vars(cupy_library.csr_matrix) if name[0] != "_"]
     wrong = [("cupy.linalg.eigh", 1, ["lower"]), ("cupy.no_such_function", 1, [])]
     request = json.dumps({"calls": [*cupy_array.calls, *wrong], "members": members})
-    checker = (Path(__file__).parent / "simulated" / "check_against_cupy.py").read_text()
+    checker = (Path(cupy_array.__file__).parent / "check_against_cupy.py").read_text()
     report = json.loads(run_python(checker, input=request))
     assert report["mismatches"] == [name for name, _, _ in wrong]
     assert {"cupyx.scipy.linalg.solve_triangular", "cupy.linalg.svd", "cupyx.errstate"} <= set(

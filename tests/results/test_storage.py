@@ -11,7 +11,7 @@ from PIL import Image
 import blarank_gpu as bg
 from blarank_gpu._cli import main
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 A = with_spectrum((30, 20), [5.0, 3.0, 0.1], np.complex64)
 
 

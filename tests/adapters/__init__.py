@@ -1,0 +1,1 @@
+"""The modules `blarank_gpu.torch` and `blarank_gpu.sklearn`."""

@@ -1,0 +1,1 @@
+"""The routes, the stopping rules, the certificate and the paper's methods."""

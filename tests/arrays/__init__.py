@@ -1,0 +1,1 @@
+"""The dense kernels that every algorithm shares, such as long sums."""

@@ -1,0 +1,1 @@
+"""Derivatives, and torch's transforms."""

@@ -1,0 +1,1 @@
+"""The forms that a matrix may take, in memory or beyond it."""

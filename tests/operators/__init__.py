@@ -1,0 +1,1 @@
+"""Products with sparse and implicit matrices, and the signs of singular vectors."""

@@ -1,0 +1,1 @@
+"""Tests of no one layer: the documentation, real data and random problems."""
