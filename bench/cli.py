@@ -10,15 +10,15 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from .data import default_folder
+from .common.settings import Settings
+from .common.tables import describe_error, skipped
+from .measuring.targets import Target, select_targets
+from .problems.data import default_folder
 from .report.machine import describe_machine
 from .report.markdown import render_machine, render_report, render_table
 from .report.plots import draw_plots
 from .report.results import Results, SuiteRun, load_results, save_results
-from .settings import Settings
 from .suites import DEFAULT_SUITES, SUITES, run_suite
-from .tables import describe_error, skipped
-from .targets import Target, select_targets
 
 
 def main(argv: Sequence[str] | None = None) -> int:

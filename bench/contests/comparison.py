@@ -6,14 +6,14 @@ from typing import Any
 
 import scipy.sparse
 
-from . import accuracy
-from .cases import Case
+from ..common.settings import Settings
+from ..common.tables import Table, describe_shape
+from ..measuring import accuracy
+from ..measuring.targets import Target
+from ..problems.cases import Case
+from ..rivals.gram import gram_svd
+from ..rivals.peers import Peer, rivals_of
 from .contest import Entry, Failure, Outcome, contest, successes
-from .gram import gram_svd
-from .peers import Peer, rivals_of
-from .settings import Settings
-from .tables import Table, describe_shape
-from .targets import Target
 
 _RATIOS = ("Best ÷ ours", "With tuned", "Full ÷ ours")
 

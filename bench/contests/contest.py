@@ -7,13 +7,13 @@ from typing import Any
 
 import blarank_gpu as bg
 
-from .accuracy import Accuracy, assess
-from .cases import Case
-from .peers import Peer
-from .settings import Settings
-from .tables import describe_error
-from .targets import Target
-from .timing import Run, Timing, paced_race
+from ..common.settings import Settings
+from ..common.tables import describe_error
+from ..measuring.accuracy import Accuracy, assess
+from ..measuring.targets import Target
+from ..measuring.timing import Run, Timing, paced_race
+from ..problems.cases import Case
+from ..rivals.peers import Peer
 
 OURS = "blarank-gpu"
 

@@ -8,12 +8,12 @@ import numpy as np
 
 import blarank_gpu as bg
 
+from ..common.settings import Settings
+from ..measuring.targets import NUMPY, Target
+from ..measuring.timing import Run, paced_race
+from ..problems.matrices import Matrix
+from ..rivals.gram import gram_svt
 from .contest import forgiving
-from .gram import gram_svt
-from .matrices import Matrix
-from .settings import Settings
-from .targets import NUMPY, Target
-from .timing import Run, paced_race
 
 Shrink = Callable[[Any, float], Any]
 

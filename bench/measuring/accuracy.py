@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .cases import Case
-from .matrices import Matrix
+from ..problems.cases import Case
+from ..problems.matrices import Matrix
 
 VALUE_TOLERANCE = 1e-4
 FORMATS = {"Error ÷ θ": ".3f", "Value error": ".0e"}

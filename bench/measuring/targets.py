@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import blarank_gpu as bg
 
-from .matrices import Matrix
+from ..problems.matrices import Matrix
 from .timing import Run, Timing, race
 
 

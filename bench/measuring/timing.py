@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .settings import Settings
+from ..common.settings import Settings
 
 Run = Callable[[], Any]
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ..settings import Settings
-from ..tables import Table
+from ..common.settings import Settings
+from ..common.tables import Table
 from . import background, compression, heavy_tail, synthetic, values
 
 

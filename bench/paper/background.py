@@ -7,11 +7,11 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from .. import data
-from ..matrices import Matrix
-from ..settings import Settings
-from ..tables import Table, describe_error, skipped
-from ..timing import Timing, clock
+from ..common.settings import Settings
+from ..common.tables import Table, describe_error, skipped
+from ..measuring.timing import Timing, clock
+from ..problems import data
+from ..problems.matrices import Matrix
 from . import published
 from .factors import Triplets
 from .pursuit import Split, objective, pursue

@@ -7,10 +7,10 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from .. import data
-from ..accuracy import sparse_values
-from ..settings import Settings
-from ..tables import Table, describe_error, skipped
+from ..common.settings import Settings
+from ..common.tables import Table, describe_error, skipped
+from ..measuring.accuracy import sparse_values
+from ..problems import data
 from . import published
 from .factors import QB, spectral_error
 from .rank_revealing import full_svd, larank

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import issparse
 from scipy.sparse.linalg import aslinearoperator, svds
 
-from ..matrices import Matrix
+from ..problems.matrices import Matrix
 
 
 class Triplets(NamedTuple):

@@ -4,9 +4,9 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from ..matrices import with_spectrum
-from ..settings import Settings
-from ..tables import Table
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..problems.matrices import with_spectrum
 from .factors import QB, spectral_error
 from .sketching import randqb_b, randqb_ei, range_finder, rsvd
 from .trials import MATRIX_SEED, Method, Row, library, trial

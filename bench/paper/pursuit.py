@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..matrices import Matrix
+from ..problems.matrices import Matrix
 from .factors import Triplets
 
 Decomposer = Callable[[Matrix, float, int], Triplets]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import svds
 
-from ..matrices import Matrix
-from ..scipy_blas import on_scipys_blas
+from ..problems.matrices import Matrix
+from ..rivals.scipy_blas import on_scipys_blas
 from .factors import QB, Triplets
 from .sketching import project_out
 

@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from ..matrices import Matrix
+from ..problems.matrices import Matrix
 from .factors import QB, Triplets
 
 # ‖R‖₂ exceeds this times the longest of r Gaussian samples Rω with probability at most 10⁻ʳ.

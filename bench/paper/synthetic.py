@@ -7,9 +7,9 @@ from itertools import product
 
 import blarank_gpu as bg
 
-from ..matrices import Matrix, paper_spectrum, singular_vectors
-from ..settings import Settings
-from ..tables import Table
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..problems.matrices import Matrix, paper_spectrum, singular_vectors
 from . import published
 from .factors import QB, Triplets, distance, orthogonality, range_error
 from .rank_revealing import lansvd, larank

@@ -8,8 +8,8 @@ from typing import Any
 
 import blarank_gpu as bg
 
-from ..settings import Settings
-from ..timing import Timing, clock
+from ..common.settings import Settings
+from ..measuring.timing import Timing, clock
 from .factors import QB
 
 Row = dict[str, Any]

@@ -9,10 +9,10 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from ..accuracy import relative_errors, value_error
-from ..matrices import Matrix
-from ..settings import Settings
-from ..tables import Table
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..measuring.accuracy import relative_errors, value_error
+from ..problems.matrices import Matrix
 from .sketching import project_out
 from .synthetic import TYPE_II, VARIANTS, power_iterations
 from .trials import seed_count

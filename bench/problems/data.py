@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 
 def default_folder() -> Path:
-    beside_checkout = Path(__file__).resolve().parents[2] / "shared" / "data"
+    beside_checkout = Path(__file__).resolve().parents[3] / "shared" / "data"
     return Path(os.environ.get("BLARANK_TEST_DATA", beside_checkout))
 
 

@@ -1,1 +1,4 @@
-"""What a run leaves behind: its machine, JSON, Markdown and plots."""
+"""What a run leaves behind: its machine, JSON, Markdown and plots.
+
+It works from tables alone and imports no suite, so saved results can be drawn again.
+"""

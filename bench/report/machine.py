@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_info
 
 import blarank_gpu as bg
 
-from ..peers import absent_peers
-from ..targets import statuses
+from ..measuring.targets import statuses
+from ..rivals.peers import absent_peers
 
 _PACKAGES = ("numpy", "scipy", "torch", "scikit-learn", "fbpca", "pyrpca", "dask")
 

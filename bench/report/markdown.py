@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..tables import Table
-from ..timing import Timing
+from ..common.tables import Table
+from ..measuring.timing import Timing
 from .results import Results
 
 _PREAMBLE = (

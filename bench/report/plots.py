@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter
 
-from ..accuracy import VALUE_TOLERANCE
-from ..contest import OURS
+from ..contests.contest import OURS
+from ..measuring.accuracy import VALUE_TOLERANCE
 from ..suites.routes import FIGURE, LIMIT
 from .results import Results
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..tables import Table
-from ..timing import Timing
+from ..common.tables import Table
+from ..measuring.timing import Timing
 
 
 @dataclass

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from ..common.tables import describe_error
+from ..measuring.targets import Target, present_targets, statuses
 from .gram import gram_svd
 from .scipy_blas import on_scipys_blas
-from .tables import describe_error
-from .targets import Target, present_targets, statuses
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 from scipy.sparse.linalg import LinearOperator
 
-from .matrices import Matrix
+from ..problems.matrices import Matrix
 
 
 def on_scipys_blas(A: Matrix) -> Any:

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from importlib import import_module
 
-from ..settings import Settings
-from ..tables import Table
-from ..targets import Target
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..measuring.targets import Target
 
 SUITES = {
     "single": "six dense matrices against every peer, and two of full rank",

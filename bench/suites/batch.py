@@ -8,14 +8,14 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from .. import accuracy
-from ..cases import Case
-from ..gram import gram_svd
-from ..matrices import Matrix
-from ..settings import Settings
-from ..tables import Table, describe_shape
-from ..targets import Target
-from ..timing import Timing, paced_race
+from ..common.settings import Settings
+from ..common.tables import Table, describe_shape
+from ..measuring import accuracy
+from ..measuring.targets import Target
+from ..measuring.timing import Timing, paced_race
+from ..problems.cases import Case
+from ..problems.matrices import Matrix
+from ..rivals.gram import gram_svd
 
 # The number of matrices, their shape, and the highest rank.
 _STACKS = [(256, 256, 128, 12), (32, 1024, 512, 24), (10_000, 3, 3, 3)]

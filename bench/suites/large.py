@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 
 import blarank_gpu as bg
 
-from ..accuracy import FORMATS, VALUE_TOLERANCE, value_error
-from ..cases import threshold_after
-from ..matrices import Matrix, gapped_spectrum, power_spectrum
-from ..settings import Settings
-from ..tables import Table, describe_shape, skipped
-from ..targets import NUMPY, Target
-from ..timing import Run, race
+from ..common.settings import Settings
+from ..common.tables import Table, describe_shape, skipped
+from ..measuring.accuracy import FORMATS, VALUE_TOLERANCE, value_error
+from ..measuring.targets import NUMPY, Target
+from ..measuring.timing import Run, race
+from ..problems.cases import threshold_after
+from ..problems.matrices import Matrix, gapped_spectrum, power_spectrum
 
 _ROWS, _COLUMNS, _PANEL_ROWS = 25_000, 2000, 5000
 _POWER_ITERATIONS = (0, 1, 2, 4, 8, 12, 16, 20, 24, 32)

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..cases import Case, case_of_rank
-from ..comparison import compare
-from ..matrices import gapped_spectrum, power_spectrum
-from ..settings import Settings
-from ..tables import Table
-from ..targets import Target
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..contests.comparison import compare
+from ..measuring.targets import Target
+from ..problems.cases import Case, case_of_rank
+from ..problems.matrices import gapped_spectrum, power_spectrum
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:

@@ -10,13 +10,13 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from .. import accuracy
-from ..cases import Case, headline_cases
-from ..product_meter import recorded_products
-from ..settings import Settings
-from ..tables import Table
-from ..targets import Target
-from ..timing import Timing, clock, paced_race, settle
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..measuring import accuracy
+from ..measuring.product_meter import recorded_products
+from ..measuring.targets import Target
+from ..measuring.timing import Timing, clock, paced_race, settle
+from ..problems.cases import Case, headline_cases
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:

@@ -9,14 +9,14 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from .. import data
-from ..contest import forgiving
-from ..gram import gram_svt
-from ..matrices import Matrix
-from ..settings import Settings
-from ..tables import Table, describe_error, describe_shape, skipped
-from ..targets import NUMPY, Target
-from ..timing import Run, Timing, paced_race
+from ..common.settings import Settings
+from ..common.tables import Table, describe_error, describe_shape, skipped
+from ..contests.contest import forgiving
+from ..measuring.targets import NUMPY, Target
+from ..measuring.timing import Run, Timing, paced_race
+from ..problems import data
+from ..problems.matrices import Matrix
+from ..rivals.gram import gram_svt
 
 _TOLERANCE = 9e-5
 

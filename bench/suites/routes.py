@@ -6,14 +6,14 @@ from typing import Any
 
 import blarank_gpu as bg
 
-from .. import accuracy
-from ..cases import Case, case_of_rank
-from ..gram import gram_svd
-from ..matrices import gapped_spectrum, power_spectrum
-from ..settings import Settings
-from ..tables import Table, describe_shape
-from ..targets import Target
-from ..timing import Run, Timing, clock, settle
+from ..common.settings import Settings
+from ..common.tables import Table, describe_shape
+from ..measuring import accuracy
+from ..measuring.targets import Target
+from ..measuring.timing import Run, Timing, clock, settle
+from ..problems.cases import Case, case_of_rank
+from ..problems.matrices import gapped_spectrum, power_spectrum
+from ..rivals.gram import gram_svd
 
 LIMIT = 1.3
 FIGURE = "(auto − 0.3 ms) ÷ best other"

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import accuracy
-from ..cases import case_of_rank
-from ..contest import Entry, contest, successes
-from ..matrices import gapped_spectrum
-from ..settings import Settings
-from ..tables import Table, describe_shape
-from ..targets import NUMPY, Target
+from ..common.settings import Settings
+from ..common.tables import Table, describe_shape
+from ..contests.contest import Entry, contest, successes
+from ..measuring import accuracy
+from ..measuring.targets import NUMPY, Target
+from ..problems.cases import case_of_rank
+from ..problems.matrices import gapped_spectrum
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:

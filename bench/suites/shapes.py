@@ -9,14 +9,16 @@ import numpy as np
 
 import blarank_gpu as bg
 
-from .. import accuracy, data, thresholding
-from ..contest import forgiving
-from ..gram import gram_svd
-from ..matrices import Matrix, with_spectrum
-from ..settings import Settings
-from ..tables import Table, describe_error, describe_shape, skipped
-from ..targets import Target
-from ..timing import paced_race
+from ..common.settings import Settings
+from ..common.tables import Table, describe_error, describe_shape, skipped
+from ..contests import thresholding
+from ..contests.contest import forgiving
+from ..measuring import accuracy
+from ..measuring.targets import Target
+from ..measuring.timing import paced_race
+from ..problems import data
+from ..problems.matrices import Matrix, with_spectrum
+from ..rivals.gram import gram_svd
 
 _SHAPES = [
     ((4096, 64, 8), "complex64"),

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from ..cases import full_rank_cases, headline_cases
-from ..comparison import compare
-from ..settings import Settings
-from ..tables import Table
-from ..targets import Target
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..contests.comparison import compare
+from ..measuring.targets import Target
+from ..problems.cases import full_rank_cases, headline_cases
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import svds
 
-from .. import data
-from ..accuracy import sparse_values
-from ..cases import Case, threshold_after
-from ..comparison import compare
-from ..matrices import power_law_pattern
-from ..settings import Settings
-from ..tables import Table, describe_error, skipped
-from ..targets import Target
+from ..common.settings import Settings
+from ..common.tables import Table, describe_error, skipped
+from ..contests.comparison import compare
+from ..measuring.accuracy import sparse_values
+from ..measuring.targets import Target
+from ..problems import data
+from ..problems.cases import Case, threshold_after
+from ..problems.matrices import power_law_pattern
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from importlib import import_module
 
-from ..cases import dense_case
-from ..matrices import gapped_spectrum, power_spectrum
-from ..settings import Settings
-from ..tables import Table, describe_shape, skipped
-from ..targets import Target
-from ..thresholding import FORMATS, NOTE, race_thresholding
+from ..common.settings import Settings
+from ..common.tables import Table, describe_shape, skipped
+from ..contests.thresholding import FORMATS, NOTE, race_thresholding
+from ..measuring.targets import Target
+from ..problems.cases import dense_case
+from ..problems.matrices import gapped_spectrum, power_spectrum
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:

@@ -10,12 +10,12 @@ import torch
 import blarank_gpu as bg
 from blarank_gpu.torch import SVT
 
-from ..cases import Case
-from ..settings import Settings
-from ..tables import Table
-from ..targets import Target
-from ..thresholding import dense_svt, relative_error
-from ..timing import race
+from ..common.settings import Settings
+from ..common.tables import Table
+from ..contests.thresholding import dense_svt, relative_error
+from ..measuring.targets import Target
+from ..measuring.timing import race
+from ..problems.cases import Case
 
 
 def tables(case: Case, settings: Settings, targets: list[Target]) -> Iterator[Table]:

@@ -13,18 +13,21 @@ from libraries import cupy_has_gpu, run_python
 from simulated import cupy_array
 
 import blarank_gpu as bg
-from bench import cli, peers, targets, thresholding, timing
-from bench.accuracy import Accuracy, assess
-from bench.cases import Case, case_of_rank
-from bench.comparison import best_peer, compare
-from bench.contest import Entry, Outcome
-from bench.matrices import gapped_spectrum, power_law_pattern, power_spectrum
-from bench.product_meter import recorded_products
+from bench import cli
+from bench.common.settings import Settings
+from bench.contests import thresholding
+from bench.contests.comparison import best_peer, compare
+from bench.contests.contest import Entry, Outcome
+from bench.measuring import targets, timing
+from bench.measuring.accuracy import Accuracy, assess
+from bench.measuring.product_meter import recorded_products
+from bench.measuring.targets import NUMPY
+from bench.measuring.timing import Timing, race
+from bench.problems.cases import Case, case_of_rank
+from bench.problems.matrices import gapped_spectrum, power_law_pattern, power_spectrum
 from bench.report.results import load_results
-from bench.settings import Settings
+from bench.rivals import peers
 from bench.suites import scaling, single, sparse
-from bench.targets import NUMPY
-from bench.timing import Timing, race
 
 STATUSES = bg.devices()
 REAL = [s for s in STATUSES if s.backend != "cupy" or cupy_has_gpu()]

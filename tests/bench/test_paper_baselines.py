@@ -8,14 +8,14 @@ from scipy.linalg import subspace_angles
 from scipy.sparse import csr_array
 
 import blarank_gpu as bg
-from bench.matrices import paper_spectrum, with_spectrum
+from bench.common.settings import Settings
 from bench.paper import background, compression, published, synthetic
 from bench.paper.factors import QB, distance, orthogonality, range_error, spectral_error
 from bench.paper.pursuit import objective, pursue
 from bench.paper.rank_revealing import full_svd, lansvd, larank
 from bench.paper.sketching import randqb_b, randqb_ei, range_finder, rsvd
 from bench.paper.values import block_estimates
-from bench.settings import Settings
+from bench.problems.matrices import paper_spectrum, with_spectrum
 
 GAP = with_spectrum(90, 60, np.r_[np.geomspace(1, 0.1, 7), np.geomspace(1e-4, 1e-6, 53)], seed=9)
 DECAYING = with_spectrum(90, 60, 0.7 ** np.arange(60), seed=9)

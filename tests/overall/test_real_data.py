@@ -9,7 +9,14 @@ import scipy.sparse
 from checks import assert_promise, assert_thresholded
 
 import blarank_gpu as bg
-from bench.data import bootstrap, cranfield, cranfield_texts, default_folder, mandrill, mri_patches
+from bench.problems.data import (
+    bootstrap,
+    cranfield,
+    cranfield_texts,
+    default_folder,
+    mandrill,
+    mri_patches,
+)
 from blarank_gpu._cli.semantic_index import SemanticIndex
 from blarank_gpu._files.matrices import read_matrix
 from blarank_gpu._files.tables import TableFormat

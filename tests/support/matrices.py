@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bench.matrices import paper_spectrum
+from bench.problems.matrices import paper_spectrum
 
 DTYPES = [np.float64, np.float32, np.complex128, np.complex64]
 CERTIFIED = ["auto", "deflation", "direct"]
