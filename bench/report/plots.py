@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter
 
+from ..common.route_goal import FIGURE, LIMIT
 from ..contests.contest import OURS
 from ..measuring.accuracy import VALUE_TOLERANCE
-from ..suites.routes import FIGURE, LIMIT
 from .results import Results
 
 Rows = list[dict[str, Any]]

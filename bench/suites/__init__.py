@@ -1,4 +1,8 @@
-"""The suites. Each module has ``run(settings, targets)``, which yields tables."""
+"""The suites. Each module has ``run(settings, targets)``, which yields tables.
+
+A suite chooses problems and sizes, and imports no other suite. `svt_training` is the part of `svt`
+that needs torch.
+"""
 
 from collections.abc import Iterator
 from importlib import import_module
@@ -26,7 +30,4 @@ DEFAULT_SUITES = [name for name in SUITES if name != "large"]
 
 def run_suite(name: str, settings: Settings, targets: list[Target]) -> Iterator[Table]:
     """Import a suite only when it runs, so that it alone needs its libraries."""
-    if name == "paper":
-        yield from import_module("..paper", __name__).run(settings)
-    else:
-        yield from import_module(f".{name}", __name__).run(settings, targets)
+    yield from import_module(f".{name}", __name__).run(settings, targets)

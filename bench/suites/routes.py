@@ -6,6 +6,7 @@ from typing import Any
 
 import blarank_gpu as bg
 
+from ..common.route_goal import FIGURE, FIXED_SECONDS, LIMIT
 from ..common.settings import Settings
 from ..common.tables import Table, describe_shape
 from ..measuring import accuracy
@@ -15,9 +16,6 @@ from ..problems.cases import Case, case_of_rank
 from ..problems.matrices import gapped_spectrum, power_spectrum
 from ..rivals.gram import gram_svd
 
-LIMIT = 1.3
-FIGURE = "(auto − 0.3 ms) ÷ best other"
-_FIXED_SECONDS = 0.3e-3
 _METHODS = ("auto", "deflation", "direct")
 _QUICK_SHAPES = [(10, 10), (100, 100), (60, 400), (400, 200)]
 _SHAPES = [
@@ -113,7 +111,7 @@ def _row(
         "Rank share": case.rank / len(case.values),
         "Route taken": results["auto"].method,
         **times,
-        FIGURE: (times["auto"].median - _FIXED_SECONDS) / best,
+        FIGURE: (times["auto"].median - FIXED_SECONDS) / best,
         **accuracy.worst_cells(judged),
     }
 

@@ -1,7 +1,6 @@
 """`svt` in float32 beside its peers: forward everywhere, and inside training on torch."""
 
 from collections.abc import Iterator
-from importlib import import_module
 
 from ..common.settings import Settings
 from ..common.tables import Table, describe_shape, skipped
@@ -37,6 +36,8 @@ def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
 
     if on_torch:
         # Imported late, since it needs torch.
-        yield from import_module(".svt_training", __package__).tables(cases[-1], settings, on_torch)
+        from .svt_training import tables
+
+        yield from tables(cases[-1], settings, on_torch)
     else:
         yield skipped("gradients, warm starts and training", "They need torch among the targets.")
