@@ -6,18 +6,16 @@ from typing import Any
 
 import blarank_gpu as bg
 
-from .. import accuracy
-from ..cases import Case, case_of_rank
-from ..gram import gram_svd
-from ..matrices import gapped_spectrum, power_spectrum
-from ..settings import Settings
-from ..tables import Table, describe_shape
-from ..targets import Target
-from ..timing import Run, Timing, clock, settle
+from ..common.route_goal import FIGURE, FIXED_SECONDS, LIMIT
+from ..common.settings import Settings
+from ..common.tables import Table, describe_shape
+from ..measuring import accuracy
+from ..measuring.targets import Target
+from ..measuring.timing import Run, Timing, clock, settle
+from ..problems.cases import Case, case_of_rank
+from ..problems.matrices import gapped_spectrum, power_spectrum
+from ..rivals.gram import gram_svd
 
-LIMIT = 1.3
-FIGURE = "(auto − 0.3 ms) ÷ best other"
-_FIXED_SECONDS = 0.3e-3
 _METHODS = ("auto", "deflation", "direct")
 _QUICK_SHAPES = [(10, 10), (100, 100), (60, 400), (400, 200)]
 _SHAPES = [
@@ -113,7 +111,7 @@ def _row(
         "Rank share": case.rank / len(case.values),
         "Route taken": results["auto"].method,
         **times,
-        FIGURE: (times["auto"].median - _FIXED_SECONDS) / best,
+        FIGURE: (times["auto"].median - FIXED_SECONDS) / best,
         **accuracy.worst_cells(judged),
     }
 
