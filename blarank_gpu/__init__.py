@@ -1,5 +1,6 @@
 """Every singular triplet above a threshold, with a certified error, on NumPy, CuPy or torch."""
 
+from . import _former_names
 from ._api.decompositions import blarank, matrix_rank, sblarank, svd
 from ._api.robust import RobustPCAResult, robust_pca
 from ._api.thresholding import svt
@@ -23,7 +24,10 @@ __all__ = [
 ]
 
 # Pickles then name the public path, and outlive any move of the private module.
-LowRank.__module__ = RobustPCAResult.__module__ = __name__
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+del _name
+_former_names.install()
 
 
 def __getattr__(name: str) -> object:

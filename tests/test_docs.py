@@ -1,5 +1,6 @@
 """The examples in the documentation, the docstrings and `examples/` run."""
 
+import ast
 import doctest
 import importlib
 import re
@@ -31,8 +32,14 @@ def test_pages(page):
 @pytest.mark.parametrize("path", MODULES, ids=lambda p: p.name)
 def test_docstrings(path):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-    outcome = doctest.testmod(importlib.import_module(name))
-    assert (outcome.failed, outcome.attempted > 0) == (0, True)
+    source, names = path.read_text("utf-8"), vars(importlib.import_module(name))
+    parser, runner = doctest.DocTestParser(), doctest.DocTestRunner(verbose=False)
+    # `doctest.testmod` would pass over the public objects, whose `__module__` is the package.
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            text, line = ast.get_docstring(node) or "", getattr(node, "lineno", 0)
+            runner.run(parser.get_doctest(text, names, name, str(path), line))
+    assert (runner.failures, runner.tries) == (0, source.count(">>>"))
 
 
 def test_links_lead_somewhere():
