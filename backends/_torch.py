@@ -43,6 +43,7 @@ _MATRIX_AXES = {False: (1, 2), True: (1, 2, 3)}
 class TorchBackend(Backend):
     name = "torch"
     xp = xp
+    convergence_error = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
     def __init__(self, device: torch.device) -> None:
         self.device = device

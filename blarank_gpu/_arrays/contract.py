@@ -68,6 +68,8 @@ class Backend(ABC):
     model: DeviceModel
     cuda_index: int | None = None
     """The GPU that holds the arrays, for exchanging them without a trip to the host."""
+    convergence_error: type[Exception] = np.linalg.LinAlgError
+    """What a factorisation raises if its iteration fails."""
 
     def select(self) -> AbstractContextManager[object]:
         """Make the device the current one for a while, which is all that moving entries needs."""

@@ -109,32 +109,47 @@ def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
 
 
 def _checked_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
-    """LAPACK's divide and conquer can lose orthogonality in a cluster. QR iteration does not."""
-    backend, order = work.backend, min(stack.shape[1:])
-    left, values, right = backend.svd(stack)
-    if order <= _LARGEST_UNDIVIDED or work.model.reads_wait:
-        return left, values, right
-    probe = work.cast(work.upload(_probe(order)))
-    probe = work.xp.broadcast_to(probe, (stack.shape[0], order, _PROBE_WIDTH))
-    squares = work.read(
-        *(backend.squared_norms(work.column_inner(x, x @ probe) - probe) for x in (left, right.mT))
-    )
-    # Each row of the probe collects the ordinary rounding of all the others.
-    limit = (_SOUND_LOSS_IN_EPS + 4 * order**0.5) * work.eps
-    for member in map(int, np.flatnonzero(np.maximum(*squares).max(axis=1) > limit**2)):
+    """In a cluster, divide and conquer can fail or lose orthogonality. QR iteration does not."""
+    backend, (size, m, n) = work.backend, stack.shape
+    try:
+        factors = backend.svd(stack)
+        faulty = _not_orthonormal(work, factors[0], factors[2].mT)
+    except backend.convergence_error:
+        order, faulty = min(m, n), np.arange(size)
+        values = work.upload(np.zeros((size, order)))
+        factors = work.zeros(size, m, order), values, work.zeros(size, order, n)
+    for member in map(int, faulty):
         import scipy.linalg
 
         matrix = backend.to_host(stack[member, ...])
+        require_finite_output(matrix)
         better = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-        for whole, part in zip((left, values, right), better, strict=True):
+        for whole, part in zip(factors, better, strict=True):
             whole[member, ...] = backend.from_host(part)
-    return left, values, right
+    return factors
+
+
+def _not_orthonormal(work: Workspace, *stacks: Array) -> Host:
+    """Return the members for which a probe shows that the columns of some stack are not."""
+    size, _, order = stacks[0].shape
+    if order <= _LARGEST_UNDIVIDED or work.model.reads_wait:
+        return np.arange(0)
+    probe = work.cast(work.upload(_probe(order)))
+    probe = work.xp.broadcast_to(probe, (size, order, _PROBE_WIDTH))
+    losses = (work.column_inner(x, x @ probe) - probe for x in stacks)
+    squares = work.read(*map(work.backend.squared_norms, losses))
+    # Each row of the probe collects the ordinary rounding of all the others.
+    limit = (_SOUND_LOSS_IN_EPS + 4 * order**0.5) * work.eps
+    return np.flatnonzero(np.max(squares, axis=(0, 2)) > limit**2)
 
 
 def singular_values(work: Workspace, stack: Array) -> Array:
     if _has_troublesome_side(work, stack):
         return thin_svd(work, stack)[1]
-    return work.backend.singular_values(stack)
+    try:
+        return work.backend.singular_values(stack)
+    except work.backend.convergence_error:
+        return _checked_svd(work, stack)[1]
 
 
 def _has_troublesome_side(work: Workspace, stack: Array) -> bool:

@@ -270,3 +270,23 @@ def test_a_tall_matrix_of_low_rank_is_still_deflated(noise):
     A += gaussian(rng, A.shape) * (noise / (12_000**0.5 + 1000**0.5))
     result = bg.svd(A, 1.0, rng=0)
     assert (result.method, result.rank) == ("deflation", 12)
+
+
+@pytest.mark.on("numpy", "torch")
+def test_an_svd_that_does_not_converge_is_repeated(library, monkeypatch):
+    A = np.random.default_rng(0).standard_normal((3, 20, 9)) * np.logspace(0, -12, 9)
+    backend, failures = type(backend_of(library.array(A))), []
+
+    def fail(self, matrix):
+        failures.append(matrix.shape)
+        raise self.convergence_error("did not converge")
+
+    for name in ("svd", "singular_values"):
+        monkeypatch.setattr(backend, name, fail)
+    options = {"method": "direct", "backend": backend.name}
+    result = library.fetch(bg.svd(library.array(A), 1e-11, **options))
+    ranks = library.host(bg.matrix_rank(library.array(A), 1e-11, **options))
+    true = np.linalg.svd(A, compute_uv=False)
+    assert failures
+    assert list(ranks) == list(result.rank) == list((true > 1e-11).sum(axis=1))
+    np.testing.assert_allclose(result.S, true[:, : result.S.shape[1]], atol=1e-14)
