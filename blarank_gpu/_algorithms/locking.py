@@ -10,13 +10,24 @@ import numpy as np
 
 from .._arrays.batching import PerMember
 from .._arrays.contract import Array, Host
-from .._arrays.orthogonalise import orthonormal_basis, tidy
+from .._arrays.orthogonalise import cholesky_qr, orthonormal_basis
 from .._arrays.workspace import Workspace
-from .problem import RESIDUAL_SHARE, Problem, Triplets
+from .problem import ROUND_SHARE, Problem, Triplets
 from .projection import Projection
 from .rules import Cut, leading, value_at
 
-_MOST_SETBACKS = 40
+# By then the ceiling has outgrown ‖A‖₂, so no linear operator can refute it.
+_MOST_IDLE_ROUNDS = 40
+# The floor is at least 32 eps·‖A‖₂, and a product's error stays under this share of it.
+_PRODUCT_SHARE_OF_FLOOR = 0.25
+# What a locked vector leaves behind adds to the remainder in squares. At this share of θ that is
+# 0.005%, so that many vectors fit into the certificate's margin of 0.09%.
+_LEFT_OVER_SHARE = 0.01
+# A vector turned by φ moves its square by φ²σ²/g, for a relative gap g. With φ at this share of
+# √tol that is within tol, down to g = 0.05², about the gap at which values count as a cluster.
+_ANGLE_SHARE = 0.05
+# A refuted certificate shows a value of 1.00045·θ or more. One under this multiple is rounding.
+_LEAST_DISCOVERY = 1.0002
 
 
 @dataclass(frozen=True)
@@ -27,8 +38,8 @@ class Locked(PerMember):
     angles: Host
     norm: Host
     """The largest singular value seen, kept or not."""
-    edge: Host
-    setbacks: Host
+    theta: Host
+    idle_rounds: Host
     """How many rounds have found nothing, which only rounding errors can cause."""
 
     @classmethod
@@ -40,8 +51,8 @@ class Locked(PerMember):
 
 
 @dataclass(frozen=True)
-class Assessment(PerMember):
-    """A verdict on descending eigenvalue estimates of RᴴR."""
+class RitzValues(PerMember):
+    """Descending eigenvalue estimates of RᴴR, and what the stopping rule makes of them."""
 
     squares: Host
     norm: Host
@@ -53,7 +64,7 @@ class Assessment(PerMember):
     """The typical rounding error of a product with RᴴR."""
     uncertainty: Host
     """A bound on the rounding error of the estimates."""
-    least_edge: Host
+    least_theta: Host
     """θ, or a cautious estimate of it."""
     ceiling: Host
     by_count: Host
@@ -66,7 +77,7 @@ class Assessment(PerMember):
         return value_at(self.squares, self.lockable)
 
 
-def assess(problem: Problem, locked: Locked, squares: Host, error: float = 0) -> Assessment:
+def classify(problem: Problem, locked: Locked, squares: Host, error: float = 0) -> RitzValues:
     """``error`` is what forming RᴴR may have done to ``squares``, as a share of the largest."""
     squares = np.maximum(squares, 0)
     values = np.sqrt(squares)
@@ -74,73 +85,73 @@ def assess(problem: Problem, locked: Locked, squares: Host, error: float = 0) ->
     norm = np.maximum(locked.norm, largest)
     floor = problem.floor(norm)
     noise = problem.rounding(norm) * largest
-    uncertainty = np.maximum(floor / 4, error * largest) * largest
+    uncertainty = np.maximum(_PRODUCT_SHARE_OF_FLOOR * floor, error * largest) * largest
 
     merged = np.concatenate([locked.triplets.values, values], axis=1)
     order = np.argsort(-merged, axis=1, kind="stable")
-    cut = problem.cut(np.take_along_axis(merged, order, axis=1), norm, locked.setbacks)
+    cut = problem.cut(np.take_along_axis(merged, order, axis=1), norm, locked.idle_rounds)
     is_new = order >= locked.triplets.values.shape[1]
     wanted = np.count_nonzero(is_new & (np.arange(merged.shape[1]) < cut.count[:, None]), axis=1)
 
-    least_edge = np.sqrt(np.maximum(cut.edge**2 - uncertainty, cut.level**2))
-    resolution = _resolution(problem, noise, least_edge, norm)
+    least_theta = np.sqrt(np.maximum(cut.theta**2 - uncertainty, cut.level**2))
+    resolution = _resolution(problem, noise, least_theta, norm)
     lockable = np.minimum(wanted, np.count_nonzero(values >= resolution[:, None], axis=1))
     resolved = (lockable == wanted) & (value_at(squares, wanted) + uncertainty <= cut.ceiling**2)
-    return Assessment(
+    return RitzValues(
         squares=squares,
         norm=norm,
         wanted=wanted,
         lockable=lockable,
         noise=noise,
         uncertainty=uncertainty,
-        least_edge=least_edge,
+        least_theta=least_theta,
         ceiling=cut.ceiling,
         by_count=cut.capped | (not problem.rule.is_threshold),
         resolved=resolved,
     )
 
 
-def _resolution(problem: Problem, noise: Host, edge: Host, norm: Host) -> Host:
+def _resolution(problem: Problem, noise: Host, theta: Host, norm: Host) -> Host:
     """The least singular value σ whose vector is worth locking.
 
     Noise turns that vector by noise/σ², which leaves noise/σ in the remainder and, being
     second order, its square in the value. A leftover under the rounding floor is always fine.
     """
     tiny = np.finfo(np.float64).tiny
-    clean_remainder = noise / np.maximum(0.01 * edge, tiny)
-    accurate_value = np.sqrt(noise / (0.05 * np.sqrt(problem.tol)))
+    clean_remainder = noise / np.maximum(_LEFT_OVER_SHARE * theta, tiny)
+    accurate_value = np.sqrt(noise / (_ANGLE_SHARE * np.sqrt(problem.tol)))
     least = np.maximum(clean_remainder, accurate_value)
     if problem.shrinkage_tol is not None:
-        allowed = RESIDUAL_SHARE / 2 * problem.shrinkage_tol * norm
+        allowed = ROUND_SHARE * problem.shrinkage_tol * norm
         least = np.maximum(least, noise / np.maximum(allowed, tiny))
-    at_rounding = noise / np.maximum(problem.floor(norm) / 4, tiny)
+    at_rounding = noise / np.maximum(_PRODUCT_SHARE_OF_FLOOR * problem.floor(norm), tiny)
     resolution: Host = np.minimum(least, at_rounding)
     return resolution
 
 
 def lock(
-    problem: Problem, locked: Locked, vectors: Array, verdict: Assessment, angles: Host
+    problem: Problem, locked: Locked, vectors: Array, ritz: RitzValues, angles: Host
 ) -> tuple[Locked, Cut]:
     """Add the lockable ``vectors`` to the triplets, and cut again with the refined values."""
     work, old = problem.work, locked.triplets
     triplets = old
-    if verdict.lockable.any():
-        basis = _append_rows(work, old.right, old.count, vectors, verdict.lockable)
-        triplets = _triplets_on(problem, basis, old.count + verdict.lockable)
+    if ritz.lockable.any():
+        basis = _append_rows(work, old.right, old.count, vectors, ritz.lockable)
+        triplets = _triplets_on(problem, basis, old.count + ritz.lockable)
 
-    values = np.concatenate([triplets.values, np.sqrt(verdict.next_square)[:, None]], axis=1)
+    values = np.concatenate([triplets.values, np.sqrt(ritz.next_square)[:, None]], axis=1)
     values = -np.sort(-values, axis=1)
     norm = np.maximum(locked.norm, values[:, 0])
-    cut = problem.cut(values, norm, locked.setbacks)
+    cut = problem.cut(values, norm, locked.idle_rounds)
     triplets = triplets.first(work, np.minimum(cut.count, triplets.count))
-    order = np.argsort(-np.hstack([old.values, np.sqrt(verdict.squares)]), axis=1)
+    order = np.argsort(-np.hstack([old.values, np.sqrt(ritz.squares)]), axis=1)
     angles = np.take_along_axis(np.hstack([locked.angles, angles]), order, axis=1)
 
-    discovered = np.sqrt(verdict.squares[:, 0]) > 1.0002 * locked.edge + problem.floor(norm)
-    setbacks = locked.setbacks + ~(discovered | (triplets.count > old.count))
-    if setbacks.max() > _MOST_SETBACKS:
+    discovered = np.sqrt(ritz.squares[:, 0]) > _LEAST_DISCOVERY * locked.theta + problem.floor(norm)
+    idle_rounds = locked.idle_rounds + ~(discovered | (triplets.count > old.count))
+    if idle_rounds.max() > _MOST_IDLE_ROUNDS:
         raise ArithmeticError("the products with A are inconsistent: is the operator linear?")
-    locked = Locked(triplets, leading(angles, triplets.count), norm, cut.edge, setbacks)
+    locked = Locked(triplets, leading(angles, triplets.count), norm, cut.theta, idle_rounds)
     return locked, replace(cut, count=triplets.count)
 
 
@@ -162,7 +173,7 @@ def _append_rows(work: Workspace, rows: Array, count: Host, extra: Array, added:
 def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
     """Return the SVD of A VᴴV for V, the nearly orthonormal ``basis`` made exactly so."""
     work = problem.work
-    basis, is_orthonormal = tidy(work, basis)
+    basis, is_orthonormal = cholesky_qr(work, basis)
     triplets, was_orthonormal = Projection.of(problem.operator, basis, count).rotated(
         is_orthonormal
     )

@@ -16,9 +16,15 @@ from .rules import Cut, Rule, leading, value_at
 SPARE_ROWS = 15
 RESIDUAL_SHARE, CEILING_SHARE = 0.5, 0.25
 """How `shrinkage_tol` is divided between the two terms of its bound. The rest is for rounding."""
+ROUND_SHARE = RESIDUAL_SHARE / 2
+"""What one round may use of the first term, so that later ones have room too."""
+# The ceiling starts a quarter of the floor above θ, and each idle round multiplies that by four:
+# soon it clears any error that is rounding, and the rounds end.
+_CEILING_GROWTH = 4.0
 
 
 def default_tol(work: Workspace) -> float:
+    """Far finer than the 0.1% that decides the rank, and far coarser than rounding."""
     return 1e-4 if work.is_single else 1e-6
 
 
@@ -122,16 +128,20 @@ class Problem(PerMember):
         floor: Host = self.operator.floor_share * np.maximum(norm, self.offset)
         return floor
 
-    def cut(self, values: Host, norm: Host, setbacks: Host | int = 0) -> Cut:
-        """Apply the rule. Each setback blamed on rounding gives the ceiling more room."""
+    def cut(self, values: Host, norm: Host, idle_rounds: Host | int = 0) -> Cut:
+        """Apply the rule. Each idle round gives the ceiling more room."""
         require_finite_output(values)
         floor = self.floor(norm)
         cut = self.rule.cut(values, norm, floor)
-        # A missed value above the last one kept would put that one in the wrong place.
+        # A missed value above the last one kept would put that one in the wrong place. That may
+        # cost half of `tol`, and convergence the other half.
         last_kept = value_at(values, np.maximum(cut.count - 1, 0))
         fine = np.where(cut.count > 0, (1 + self.tol / 2) * last_kept, np.inf)
         if self.shrinkage_tol is not None:
-            fine = np.minimum(fine, cut.edge + CEILING_SHARE * self.shrinkage_tol * norm)
+            fine = np.minimum(fine, cut.theta + CEILING_SHARE * self.shrinkage_tol * norm)
         # So fine a claim is given up if it proves too hard.
-        ceiling = np.where(setbacks == 0, np.minimum(cut.ceiling, fine), cut.ceiling)
-        return replace(cut, ceiling=np.maximum(ceiling, cut.edge + floor * 4.0 ** (setbacks - 1)))
+        ceiling = np.where(idle_rounds == 0, np.minimum(cut.ceiling, fine), cut.ceiling)
+        return replace(
+            cut,
+            ceiling=np.maximum(ceiling, cut.theta + floor * _CEILING_GROWTH ** (idle_rounds - 1)),
+        )

@@ -5,14 +5,16 @@ The search itself can still give up later.
 """
 
 from bisect import bisect
+from functools import partial
 
 import numpy as np
 
 from .._arrays.contract import Array
 from .._operators import Operator
 from . import costs
-from .direct.route import CutDemand, direct, direct_cost
-from .krylov.deflation import deflation, first_width
+from .direct.route import CutGoal, direct, direct_cost
+from .krylov.deflation import deflation
+from .krylov.start import first_width
 from .problem import Problem, Solution
 from .sampling import SAMPLE_WIDTH, has_rank_above, sampled_tails
 
@@ -63,27 +65,23 @@ def deflate_if_cheaper(
 
 def _looks_too_long(problem: Problem, budget: float) -> bool:
     """Foresee a search that would cost more than ``budget``, without starting it."""
-    operator, n, known_rank = problem.operator, problem.operator.shape[2], problem.rule.known_rank
-    width = first_width(operator, problem.block_size)
-
-    def search_cost(rank: int, basis_per_rank: float) -> float:
-        return costs.lanczos(operator, width, rank, 0, int(basis_per_rank * rank) + 3 * width)
-
-    def steep_cost(rank: int) -> float:
-        # Each round locks all the vectors found so far.
-        locking = costs.left_vectors(operator, rank) + costs.small_svd(operator, rank)
-        return search_cost(rank, _STEEP_BASIS) + 1.5 * locking
-
-    if known_rank and search_cost(known_rank, _USUAL_BASIS) > budget:
+    operator, known_rank = problem.operator, problem.rule.known_rank
+    if known_rank and _search_cost(problem, known_rank, _USUAL_BASIS) > budget:
         return True
     if not operator.is_stored:
         return False
-    demand, steps = CutDemand.of(problem), budget / _step_cost(operator, problem.block_size)
-    is_shallow = (np.maximum(demand.level / demand.frobenius, demand.rtol) > _SHALLOW).all()
+    goal, steps = CutGoal.of(problem), budget / _step_cost(operator, problem.block_size)
+    is_shallow = (np.maximum(goal.level / goal.frobenius, goal.rtol) > _SHALLOW).all()
     if steps >= _AMPLE_STEPS and (known_rank or is_shallow):
         return False
+    return _samples_look_too_long(problem, goal, budget, steps)
+
+
+def _samples_look_too_long(problem: Problem, goal: CutGoal, budget: float, steps: float) -> bool:
+    """Judge by the entries, for a ``budget`` that pays for so many ``steps``."""
+    operator, n, known_rank = problem.operator, problem.operator.shape[2], problem.rule.known_rank
     members, tails = sampled_tails(operator)
-    norms, levels, rtols = (x[members] for x in (demand.frobenius, demand.level, demand.rtol))
+    norms, levels, rtols = (x[members] for x in (goal.frobenius, goal.level, goal.rtol))
     # If the sample spans what matters, σ₁ is at least this share of ‖A‖_F.
     if (4 * tails < np.maximum(levels, rtols * norms / SAMPLE_WIDTH**0.5)).all():
         return False
@@ -97,11 +95,22 @@ def _looks_too_long(problem: Problem, budget: float) -> bool:
     if known_rank:
         return False
     # On a steep spectrum a search would learn of a high rank only as it reached it.
-    affordable = bisect(range(demand.most_kept), budget, key=steep_cost)
+    affordable = bisect(range(goal.most_kept), budget, key=partial(_steep_cost, problem))
     levels = np.maximum(levels, rtols * norms)
-    return affordable < demand.most_kept and has_rank_above(
+    return affordable < goal.most_kept and has_rank_above(
         operator, members, tails, levels, affordable
     )
+
+
+def _search_cost(problem: Problem, rank: int, basis_per_rank: float) -> float:
+    width = first_width(problem.operator, problem.block_size)
+    return costs.lanczos(problem.operator, width, rank, 0, int(basis_per_rank * rank) + 3 * width)
+
+
+def _steep_cost(problem: Problem, rank: int) -> float:
+    # Each round locks all the vectors found so far.
+    locking = costs.left_vectors(problem.operator, rank) + costs.small_svd(problem.operator, rank)
+    return _search_cost(problem, rank, _STEEP_BASIS) + 1.5 * locking
 
 
 def _step_cost(operator: Operator, block_size: int | None) -> float:

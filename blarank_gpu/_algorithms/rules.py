@@ -11,6 +11,8 @@ from .._arrays.contract import Host
 # margin of 0.1%; the second keeps the error bound under 1.01·θ.
 _TIGHT_MARGIN = 1.0009
 _LOOSE_MARGIN = 1.009
+TIE_IN_EPS = 8
+"""A value within this many eps of θ equals it up to rounding, and so does not exceed it."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Cut(PerMember):
     """How many of the leading values to keep."""
     level: Host
     """The threshold in force: the one asked for, or the rounding floor if that is higher."""
-    edge: Host
+    theta: Host
     """θ of the promise: `level`, or the first value left out if a count made the cut."""
     ceiling: Host
     """The cut is right if the remainder's norm is below this."""
@@ -48,22 +50,23 @@ class Rule(PerMember):
         """Cut descending ``values``, given ‖A‖₂ and the rounding floor."""
         asked = np.maximum(self.threshold, self.rtol * norm)
         level = np.maximum(asked, floor)
-        # A value that equals θ up to rounding does not exceed it.
-        above = (values > (level * (1 + 8 * self.eps))[:, None]).sum(axis=1)
+        above = (values > (level * (1 + TIE_IN_EPS * self.eps))[:, None]).sum(axis=1)
         wanted = np.minimum(above, self.rank)
         if not self.is_threshold:
-            short = np.cumsum(values**2, axis=1) < (self.energy * (1 - 8 * self.eps))[:, None]
+            short = (
+                np.cumsum(values**2, axis=1) < (self.energy * (1 - TIE_IN_EPS * self.eps))[:, None]
+            )
             wanted = np.minimum(wanted, np.count_nonzero(short, axis=1) + 1)
         count = np.minimum(wanted, self.cap)
 
         by_count = count < above
-        edge, ceiling = level, _TIGHT_MARGIN * level
+        theta, ceiling = level, _TIGHT_MARGIN * level
         if by_count.any():
-            edge = np.where(by_count, value_at(values, count), level)
+            theta = np.where(by_count, value_at(values, count), level)
             # After such a cut, only a value above the last one kept would change the answer.
             last_kept = np.where(by_count, value_at(values, np.maximum(count - 1, 0)), 0)
-            ceiling = np.clip(last_kept, _TIGHT_MARGIN * edge, _LOOSE_MARGIN * edge)
-        return Cut(count, level, edge, ceiling, capped=count < wanted, raised=asked < floor)
+            ceiling = np.clip(last_kept, _TIGHT_MARGIN * theta, _LOOSE_MARGIN * theta)
+        return Cut(count, level, theta, ceiling, capped=count < wanted, raised=asked < floor)
 
 
 def value_at(values: Host, positions: Host) -> Host:

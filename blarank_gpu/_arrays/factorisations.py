@@ -27,8 +27,8 @@ class Eigenpairs:
 
     vectors: Array
     """The columns V, in descending order of value."""
-    evidence: tuple[Array, Array, Array]
-    """For a `Verdict`: the negated values, and the squared norms of (GV − VΛ)X and (VᴴV − I)X."""
+    diagnostics: tuple[Array, Array, Array]
+    """For `EigenvalueCheck`: −Λ, and the squared norms of (GV − VΛ)X and (VᴴV − I)X."""
 
     @classmethod
     def of(cls, work: Workspace, hermitian: Array) -> "Eigenpairs":
@@ -47,7 +47,7 @@ class Eigenpairs:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class EigenvalueCheck:
     values: Host
     error: Host
     """The backward error as a share of the largest value; infinite if the solver has failed."""
@@ -55,9 +55,9 @@ class Verdict:
     """How far a typical vector is from orthonormal to the others."""
 
     @classmethod
-    def of(cls, evidence: list[Host], eps: float) -> "Verdict":
-        """Judge the evidence once read, for a caller who works to ``eps``."""
-        negated, squared_residual, squared_loss = evidence
+    def of(cls, diagnostics: list[Host], eps: float) -> "EigenvalueCheck":
+        """Judge the diagnostics once read, for a caller who works to ``eps``."""
+        negated, squared_residual, squared_loss = diagnostics
         values, order = -negated, negated.shape[1]
         # Rounding spreads both errors over all directions.
         residual, loss = np.sqrt(squared_residual / order), np.sqrt(squared_loss / order)
@@ -80,12 +80,14 @@ def _probe(order: int) -> Host:
     return probe
 
 
-def mended(work: Workspace, hermitian: Array, evidence: list[Host]) -> tuple[Host, Array | None]:
+def checked_eigenvalues(
+    work: Workspace, hermitian: Array, diagnostics: list[Host]
+) -> tuple[Host, Array | None]:
     """Return the eigenvalues, and new eigenvectors as rows if the library's were wrong."""
-    verdict = Verdict.of(evidence, work.eps)
-    require_finite_output(verdict.values)
-    if (verdict.error <= sound_error(work.eps)).all():
-        return verdict.values, None
+    check = EigenvalueCheck.of(diagnostics, work.eps)
+    require_finite_output(check.values)
+    if (check.error <= sound_error(work.eps)).all():
+        return check.values, None
     # For a positive semidefinite matrix the SVD gives the same, by another routine.
     _, singular_values, rows = work.backend.svd(hermitian)
     return work.read(singular_values)[0], rows

@@ -8,8 +8,12 @@ from .workspace import Workspace
 _REPAIR_PASSES = 3
 # A square block in single precision may need more.
 _MOST_SHIFTED_PASSES = 10
-# Losses of orthogonality: in eps, one to accept; in absolute terms, one that a plain pass mends.
+# Losses of orthogonality: in eps, one to accept; in absolute terms, one that a plain pass removes.
 _HARMLESS_LOSS, _MILD_LOSS = 4, 0.01
+# Under this ‖G − I‖_F², G has a condition number below 6, which is all that Cholesky-QR loses.
+_NEAR_IDENTITY = 0.5
+# Cholesky's backward error is about (width + 2) eps/2 an entry, and forming G adds as much.
+_SHIFT_PER_COLUMN = 4
 # Pieces with this many rows for each column make the next level of TSQR cheap.
 _PIECE_SHAPE = 8
 # A reflection takes two sums, a norm and a product, so each gets half of the terms.
@@ -42,7 +46,7 @@ def _usable_cholesky(work: Workspace, gram: Array) -> tuple[Array, Array]:
 
 def is_near_identity(work: Workspace, gram: Array) -> Array:
     """Flag the Gram matrices on which one Cholesky-QR pass reaches full accuracy."""
-    return work.backend.squared_frobenius(gram - work.eye(gram.shape[-1])) < 0.5
+    return work.backend.squared_frobenius(gram - work.eye(gram.shape[-1])) < _NEAR_IDENTITY
 
 
 def unit_diagonal(work: Workspace, gram: Array) -> tuple[Array, Array]:
@@ -55,7 +59,7 @@ def unit_diagonal(work: Workspace, gram: Array) -> tuple[Array, Array]:
     return gram + vanished[:, :, None] * work.eye(gram.shape[1]), norms
 
 
-def tidy(work: Workspace, block: Array) -> tuple[Array, Array]:
+def cholesky_qr(work: Workspace, block: Array) -> tuple[Array, Array]:
     """Make nearly orthonormal rows orthonormal, and flag where they were. Zero rows stay zero."""
     gram, norms = unit_diagonal(work, work.inner(block, block))
     _, inverse, usable = cholesky_factors(work, gram)
@@ -126,8 +130,8 @@ def _repeated_cholesky_qr(work: Workspace, block: Array) -> Array | None:
 def orthonormalise(work: Workspace, block: Array, basis: Array) -> tuple[Array, Array]:
     """Orthonormalise a block, already projected once, against itself and ``basis``.
 
-    Returns the rows and, for `mend`, a bound on their loss of orthogonality in units of eps. That
-    stays on the device, so that the caller can read it along with other numbers.
+    Returns the rows and, for `reorthogonalise`, a bound on their loss of orthogonality in units of
+    eps. That stays on the device, so that the caller can read it along with other numbers.
     """
     xp, width = work.xp, block.shape[1]
     block = project_out(work, _whiten(work, block), basis)
@@ -139,7 +143,7 @@ def orthonormalise(work: Workspace, block: Array, basis: Array) -> tuple[Array, 
     return inverse @ block, xp.where(usable, loss, xp.full_like(loss, 1 / work.eps))
 
 
-def mend(work: Workspace, block: Array, basis: Array, loss: float) -> Array:
+def reorthogonalise(work: Workspace, block: Array, basis: Array, loss: float) -> Array:
     """Finish what `orthonormalise` could not, replacing lost directions with random ones."""
     if loss < _HARMLESS_LOSS:
         return block
@@ -148,13 +152,13 @@ def mend(work: Workspace, block: Array, basis: Array, loss: float) -> Array:
         block = block + work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
         for _ in range(_REPAIR_PASSES):
             block = _whiten(work, project_out(work, block, basis))
-    return tidy(work, project_out(work, block, basis))[0]
+    return cholesky_qr(work, project_out(work, block, basis))[0]
 
 
 def shifted(work: Workspace, gram: Array) -> Array:
     """Raise a Gram matrix of unit diagonal by its rounding errors, so that it can be factored."""
     width = gram.shape[1]
-    return gram + (4 * (width + 2) * work.eps) * work.eye(width)
+    return gram + (_SHIFT_PER_COLUMN * (width + 2) * work.eps) * work.eye(width)
 
 
 def _whiten(work: Workspace, block: Array) -> Array:

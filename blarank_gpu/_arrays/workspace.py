@@ -49,7 +49,7 @@ class Workspace:
     def _sample(self) -> Sampler:
         return self.backend.sampler(self._seed)
 
-    def stir(self, numbers: Host) -> None:
+    def reseed(self, numbers: Host) -> None:
         """Move to a random stream that depends on ``numbers`` as well as on the seed."""
         digest = hashlib.sha256(str(self._seed).encode() + numbers.tobytes()).digest()
         self._seed = int.from_bytes(digest[:7])

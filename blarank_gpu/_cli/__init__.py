@@ -1,4 +1,7 @@
-"""The ``blarank`` command."""
+"""The ``blarank`` command: one module for each subcommand, which `app` gathers.
+
+Flags, messages and plots belong here. Reading and writing files belongs in `_files`.
+"""
 
 import sys
 import warnings

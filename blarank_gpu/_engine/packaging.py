@@ -34,7 +34,7 @@ def _packaged(outcome: Outcome) -> LowRank:
     values[:, : kept.values.shape[1]] = kept.values
     require_in_range(work, np.isinf(values.max(axis=1, initial=0)), source.batch_shape)
     cut, is_threshold = solution.cut, options.rule in ("threshold", "rtol")
-    threshold = outcome.unscaled(cut.level if is_threshold else cut.edge)
+    threshold = outcome.unscaled(cut.level if is_threshold else cut.theta)
     if options.rule == "threshold":
         threshold = np.where(cut.raised, threshold, options.levels)
     warn_of_shortfalls(outcome)

@@ -69,7 +69,7 @@ def require_in_range(work: Workspace, overflows: Host, batch_shape: tuple[int, .
 
 def _promised(outcome: Outcome) -> Host:
     margin = _PROMISED_MARGIN * (1 - _OUTPUT_ROUNDING * outcome.work.eps)
-    promised: Host = margin * outcome.solution.cut.edge
+    promised: Host = margin * outcome.solution.cut.theta
     return promised
 
 

@@ -29,7 +29,7 @@ class WarmStart:
         # No entry of a unit vector is larger, and NaN fails the test too.
         rows = work.xp.where(work.xp.abs(rows) <= 2, rows, work.zeros(1))
         # With the same seed, the certificate's block could be the very one that made these rows.
-        work.stir(work.read(work.xp.sum(work.real(rows), axis=2))[0])
+        work.reseed(work.read(work.xp.sum(work.real(rows), axis=2))[0])
         return rows
 
 

@@ -15,6 +15,9 @@ from .factors import completed, signed_factors
 _LEAST_PANEL_SHAPE = 8
 # Fewer equal terms than this add up within an eps or two.
 _FEW_ROWS = 16
+# The floor in eps·‖A‖₂. LAPACK's SVD shows a zero value as a few of them, and a sum of N varied
+# terms adds √N. The least floor leaves room for the few products that a short matrix goes through.
+_LEAST_FLOOR, _FLOOR_WITHOUT_SUMS = 32, 8
 
 
 class Operator(ABC):
@@ -40,7 +43,8 @@ class Operator(ABC):
         """The share of ‖A‖₂ under which singular values cannot be told from rounding errors."""
         length = max(self.shape[1:])
         longest_sum = min(length, LONGEST_SUM) if self.own_error is None else length
-        return float(max(max(32, 8 + longest_sum**0.5) * self.work.eps, self.own_error or 0))
+        in_eps = max(_LEAST_FLOOR, _FLOOR_WITHOUT_SUMS + longest_sum**0.5)
+        return float(max(in_eps * self.work.eps, self.own_error or 0))
 
     @property
     def gram_error(self) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matrices import gaussian
 
-from blarank_gpu._algorithms.krylov.certificate import Claim, certify
+from blarank_gpu._algorithms.krylov.certificate import Hypothesis, certify
 from blarank_gpu._arrays.registry import backend_of
 from blarank_gpu._arrays.workspace import Workspace
 from blarank_gpu._operators import Dense, PassCounter
@@ -18,15 +18,15 @@ def bounds(values, dtype, width, chance, spare=None, spare_square=0.0, trials=TR
     work = Workspace(backend_of(stack), stack.dtype, seed=0)
     spare = np.zeros((0, ORDER)) if spare is None else spare
     ones = np.ones(trials)
-    claim = Claim(
+    hypothesis = Hypothesis(
         kept=work.zeros(trials, 0, ORDER),
-        edge=0.999 * ones,
+        theta=0.999 * ones,
         ceiling=ones,
         floor=1e-14 * ones,
         spare=np.broadcast_to(spare.astype(dtype), (trials, *spare.shape)),
         spare_squares=np.full((trials, len(spare)), spare_square),
     )
-    return certify(Dense(work, stack, PassCounter.start(trials)), claim, width, chance).bound
+    return certify(Dense(work, stack, PassCounter.start(trials)), hypothesis, width, chance).bound
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._arrays.factorisations import Eigenpairs, mended
-from ..locking import Locked, assess, lock
+from ..._arrays.factorisations import Eigenpairs, checked_eigenvalues
+from ..locking import Locked, classify, lock
 from ..problem import Problem, Solution, spare_rows
 
 
@@ -12,16 +12,16 @@ def gram_rounds(problem: Problem) -> Solution:
     while True:
         gram = solving.cast(problem.operator.gram(locked.triplets.right))
         pairs = Eigenpairs.of(solving, gram)
-        squares, vectors = mended(solving, gram, solving.read(*pairs.evidence))
+        squares, vectors = checked_eigenvalues(solving, gram, solving.read(*pairs.diagnostics))
         vectors = work.cast(work.adjoint(pairs.vectors) if vectors is None else vectors)
-        verdict = assess(problem, locked, squares, problem.operator.gram_error)
-        seen = locked.triplets.count + verdict.lockable
-        locked, cut = lock(problem, locked, vectors, verdict, 0 * squares)
+        ritz = classify(problem, locked, squares, problem.operator.gram_error)
+        seen = locked.triplets.count + ritz.lockable
+        locked, cut = lock(problem, locked, vectors, ritz, 0 * squares)
         problem.report("direct", cut.count)
-        if verdict.resolved.all():
+        if ritz.resolved.all():
             break
     # The refined values may have moved a borderline triplet back into the remainder.
-    left_out = np.where(cut.count < seen, cut.edge**2, 0)
-    bound = np.sqrt(np.maximum(verdict.next_square, left_out) + verdict.uncertainty)
-    spare = spare_rows(vectors, int(verdict.lockable.max()))
+    left_out = np.where(cut.count < seen, cut.theta**2, 0)
+    bound = np.sqrt(np.maximum(ritz.next_square, left_out) + ritz.uncertainty)
+    spare = spare_rows(vectors, int(ritz.lockable.max()))
     return Solution.seen_whole(locked.triplets, cut, bound, problem.floor(locked.norm), spare)

@@ -9,9 +9,9 @@ from ..._arrays.contract import Array, Host
 from .. import costs
 from ..problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows
 from ..projection import Projection
-from ..rules import Cut, leading, value_at
+from ..rules import TIE_IN_EPS, Cut, leading, value_at
 from . import spectrum
-from .demand import Demand
+from .goal import Goal
 from .rounds import gram_rounds
 from .shrinker import allowance, is_allowed
 from .spectrum import Spectrum
@@ -43,17 +43,17 @@ def direct_cost(problem: Problem) -> float:
     """The time of `direct`, less the forming of U, which deflation shares."""
     if not problem.operator.is_stored:
         return costs.gram(problem.operator)
-    return spectrum.cost(problem.operator, CutDemand.of(problem))
+    return spectrum.cost(problem.operator, CutGoal.of(problem))
 
 
 @dataclass(frozen=True)
-class CutDemand(Demand):
+class CutGoal(Goal):
     """What the promise asks of a spectrum: the right rank, and values within `tol`."""
 
     problem: Problem
 
     @classmethod
-    def of(cls, problem: Problem) -> "CutDemand":
+    def of(cls, problem: Problem) -> "CutGoal":
         rule, n, norm = problem.rule, problem.operator.shape[2], problem.frobenius
         # The energy that is let go lies mostly in the first quarter or so of the values left out.
         by_energy = np.sqrt(np.maximum(norm**2 - rule.energy, 0) / max(n / 4, 1))
@@ -84,12 +84,12 @@ class CutDemand(Demand):
         cut, rounding = problem.cut(values, norm), _ROUNDING * problem.rounding(norm)
         last, left_out = value_at(values, np.maximum(cut.count - 1, 0)), value_at(values, cut.count)
         # The rank is right if θ is resolved, or was given and has no value near enough to cross.
-        is_resolved = uncertainty <= np.maximum(_RANK_SHARE * cut.edge, 2 * rounding) * cut.edge
-        is_clear = (left_out**2 + uncertainty <= cut.level**2) & (cut.edge == cut.level)
+        is_resolved = uncertainty <= np.maximum(_RANK_SHARE * cut.theta, 2 * rounding) * cut.theta
+        is_clear = (left_out**2 + uncertainty <= cut.level**2) & (cut.theta == cut.level)
         is_clear &= (last**2 - uncertainty >= cut.level**2) | (cut.count == 0)
         # The kept vectors' errors leave uncertainty/σ in the remainder. The values come from A on
         # their span, and so are off to second order if there is a gap.
-        most_left_over = np.maximum(problem.tol**0.5 * cut.edge, 2 * rounding)
+        most_left_over = np.maximum(problem.tol**0.5 * cut.theta, 2 * rounding)
         error = np.fmin(uncertainty, uncertainty**2 / (last**2 - left_out**2))
         is_accurate = error <= 2 * np.maximum(problem.tol * last, rounding) * last
         is_accurate &= uncertainty <= most_left_over * last
@@ -102,7 +102,7 @@ class CutDemand(Demand):
 
 
 def _solve(problem: Problem) -> Solution:
-    work, found = problem.work, spectrum.spectrum(problem.operator, CutDemand.of(problem))
+    work, found = problem.work, spectrum.spectrum(problem.operator, CutGoal.of(problem))
     norm = found.values[:, 0]
     cut = problem.cut(found.values, norm)
     rank, none = int(cut.count.max()), Triplets.none(problem.operator)
@@ -120,7 +120,7 @@ def _solve(problem: Problem) -> Solution:
     else:
         triplets, left_over = _triplets_from_gram(problem, found, rows, cut)
         # A refined value may have fallen back to θ, and joins the remainder.
-        above = (triplets.values > cut.level[:, None] * (1 + 8 * work.eps)).sum(axis=1)
+        above = (triplets.values > cut.level[:, None] * (1 + TIE_IN_EPS * work.eps)).sum(axis=1)
         bound = np.hypot(np.maximum(bound, value_at(triplets.values, above)), left_over)
         if (above < cut.count).any():
             triplets, cut = triplets.first(work, above), replace(cut, count=above)
@@ -150,6 +150,6 @@ def _triplets_from_gram(
     projection = Projection.of(problem.operator, basis, cut.count)
     rounding = _ROUNDING * problem.rounding(norm)
     # What is left over adds to the bound in squares, but to the thresholded matrix as it is.
-    left_over = _LEFT_OVER_SHARE * cut.edge if problem.shrinkage_tol is None else 0
+    left_over = _LEFT_OVER_SHARE * cut.theta if problem.shrinkage_tol is None else 0
     unrotated = projection.unrotated(rounding, np.maximum(left_over, rounding))
     return unrotated or (projection.rotated()[0].first(work, cut.count), np.zeros(problem.size))

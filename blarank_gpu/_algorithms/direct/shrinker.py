@@ -22,7 +22,8 @@ import numpy as np
 from ..._arrays.contract import Array, Host
 from ..._arrays.workspace import Workspace
 from ..._operators import Operator
-from .demand import Demand
+from ..rules import TIE_IN_EPS
+from .goal import Goal
 from .spectrum import spectrum
 
 # Values under this many eps·σ₁ count as zero: the gradient would magnify their rounding errors.
@@ -32,6 +33,7 @@ _ROUNDING = 4
 
 
 def finest_tol(work: Workspace) -> float:
+    """The default for thresholding, a little above what a full SVD reaches in single precision."""
     return 1e-5 if work.is_single else 1e-10
 
 
@@ -56,14 +58,14 @@ def is_allowed(
 
 
 @dataclass(frozen=True)
-class ShrinkageDemand(Demand):
+class ShrinkageGoal(Goal):
     work: Workspace
     tol: float | None
 
     @classmethod
     def of(
         cls, operator: Operator, frobenius: Host, tau: Host, tol: float | None
-    ) -> "ShrinkageDemand":
+    ) -> "ShrinkageGoal":
         return cls(
             frobenius=frobenius,
             level=tau,
@@ -100,9 +102,9 @@ class Shrinker:
         self._gains = work.upload(1 - self._losses[:, None, :])
 
     @classmethod
-    def of(cls, operator: Operator, demand: ShrinkageDemand, is_transposed: bool) -> "Shrinker":
-        found = spectrum(operator, demand)
-        return cls.at(operator.work, found.values, demand.level, found.right, is_transposed)
+    def of(cls, operator: Operator, goal: ShrinkageGoal, is_transposed: bool) -> "Shrinker":
+        found = spectrum(operator, goal)
+        return cls.at(operator.work, found.values, goal.level, found.right, is_transposed)
 
     @classmethod
     def at(
@@ -118,7 +120,7 @@ class Shrinker:
 
     def ranks(self) -> Host:
         """A value that equals τ up to rounding does not count."""
-        ranks: Host = (self.values > self.tau * (1 + 8 * self._work.eps)).sum(axis=1)
+        ranks: Host = (self.values > self.tau * (1 + TIE_IN_EPS * self._work.eps)).sum(axis=1)
         return ranks
 
     def factors(self, A: Array) -> tuple[Array, Array]:

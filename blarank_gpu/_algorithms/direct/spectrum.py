@@ -14,7 +14,7 @@ import numpy as np
 from ..._arrays.contract import Array, Host
 from ..._arrays.factorisations import (
     Eigenpairs,
-    Verdict,
+    EigenvalueCheck,
     require_finite_output,
     singular_values,
     thin_svd,
@@ -24,7 +24,7 @@ from ..._arrays.workspace import Workspace
 from ..._operators import Operator
 from ..._operators.base import spans
 from .. import costs
-from .demand import Demand
+from .goal import Goal
 
 # LAPACK's solver perturbs AᴴA by up to about this many eps·σ₁².
 _SOLVING_ERROR = 6
@@ -57,7 +57,7 @@ class Spectrum:
 
 
 @dataclass(frozen=True)
-class GramWay:
+class GramPrecision:
     """The precisions in which AᴴA is formed and decomposed."""
 
     forming: Workspace
@@ -82,53 +82,50 @@ class GramWay:
         return costs.gram(operator, forming, solving)
 
 
-def spectrum(operator: Operator, demand: Demand) -> Spectrum:
+def spectrum(operator: Operator, goal: Goal) -> Spectrum:
     work, m, grams = operator.work, operator.shape[1], _Grams(operator)
-    for way, is_sure in _gram_ways(operator, demand):
-        if not (is_sure or _looks_shallow(way, operator, grams.estimate(way.forming), demand)):
+    for way, is_sure in _gram_ways(operator, goal):
+        if not (is_sure or _looks_shallow(way, operator, grams.estimate(way.forming), goal)):
             continue
         pairs = Eigenpairs.of(way.solving, way.solving.cast(grams.exact(way.forming)))
-        verdict = Verdict.of(way.solving.read(*pairs.evidence), work.eps)
-        values = np.sqrt(np.maximum(verdict.values, 0))
+        check = EigenvalueCheck.of(way.solving.read(*pairs.diagnostics), work.eps)
+        values = np.sqrt(np.maximum(check.values, 0))
         squared_norm = values[:, 0] ** 2
         uncertainty, hoped = (
-            np.maximum(verdict.error, error) * squared_norm
+            np.maximum(check.error, error) * squared_norm
             for error in (way.error(m), way.hoped_error(operator))
         )
-        if not (np.isfinite(hoped).all() and demand.is_met(values, hoped).all()):
+        if not (np.isfinite(hoped).all() and goal.is_met(values, hoped).all()):
             continue
-        if (
-            way.hoped_error(operator) < way.error(m)
-            and not demand.is_met(values, uncertainty).all()
-        ):
+        if way.hoped_error(operator) < way.error(m) and not goal.is_met(values, uncertainty).all():
             uncertainty = np.maximum(hoped, _forming_error(operator, grams.exact(work)))
-            if not demand.is_met(values, uncertainty).all():
+            if not goal.is_met(values, uncertainty).all():
                 continue
-        return Spectrum(values, uncertainty, work.cast(pairs.vectors), loss=verdict.loss.max())
+        return Spectrum(values, uncertainty, work.cast(pairs.vectors), loss=check.loss.max())
     del grams
 
     left = right = None
-    if demand.needs_right:
+    if goal.needs_right:
         left, unread, rows = thin_svd(work, operator.whole())
         right = work.adjoint(rows)
     else:
         unread = singular_values(work, operator.whole())
     (values,) = work.read(unread)
     require_finite_output(values)
-    return Spectrum(values, np.zeros(len(values)), right, left if demand.needs_left else None)
+    return Spectrum(values, np.zeros(len(values)), right, left if goal.needs_left else None)
 
 
-def cost(operator: Operator, demand: Demand) -> float:
+def cost(operator: Operator, goal: Goal) -> float:
     """The time of `spectrum`, by the first way that is likely to do."""
-    is_counted = demand.most_kept < operator.shape[2]
-    for way, is_sure in _gram_ways(operator, demand):
+    is_counted = goal.most_kept < operator.shape[2]
+    for way, is_sure in _gram_ways(operator, goal):
         if (
             is_sure
             or is_counted
-            or demand.admits(way.hoped_error(operator), demand.frobenius / 2, is_hopeful=True)
+            or goal.admits(way.hoped_error(operator), goal.frobenius / 2, is_hopeful=True)
         ):
             return way.cost(operator)
-    return costs.full_svd(operator, demand.needs_right)
+    return costs.full_svd(operator, goal.needs_right)
 
 
 def runs(operator: Operator) -> list[slice]:
@@ -144,14 +141,14 @@ def runs(operator: Operator) -> list[slice]:
     return list(spans(size, threads * math.ceil(size / int(count) / threads)))
 
 
-def _gram_ways(operator: Operator, demand: Demand) -> Iterator[tuple[GramWay, bool]]:
+def _gram_ways(operator: Operator, goal: Goal) -> Iterator[tuple[GramPrecision, bool]]:
     """Yield the ways worth trying, each with whether it is sure to do."""
     work, (_, m, n) = operator.work, operator.shape
-    ways = [GramWay(work, work)]
+    ways = [GramPrecision(work, work)]
     if work.is_single:
-        ways += [GramWay(work, work.in_double), GramWay(work.in_double, work.in_double)]
-    extra = costs.left_vectors(operator, min(n // 2, demand.most_kept)) if demand.needs_left else 0
-    affordable = costs.full_svd(operator, demand.needs_right) - extra
+        ways += [GramPrecision(work, work.in_double), GramPrecision(work.in_double, work.in_double)]
+    extra = costs.left_vectors(operator, min(n // 2, goal.most_kept)) if goal.needs_left else 0
+    affordable = costs.full_svd(operator, goal.needs_right) - extra
     if work.model.svd_loops(operator.shape[0], m):
         # It would loop, or wait for the device in each pass of Cholesky-QR.
         affordable = math.inf
@@ -160,13 +157,13 @@ def _gram_ways(operator: Operator, demand: Demand) -> Iterator[tuple[GramWay, bo
     for way, price, next_price in zip(ways, prices, [*prices[1:], math.inf], strict=True):
         if price >= affordable:
             return
-        if not demand.is_guess and demand.admits(
-            way.hoped_error(operator), demand.frobenius, is_hopeful=False
+        if not goal.is_guess and goal.admits(
+            way.hoped_error(operator), goal.frobenius, is_hopeful=False
         ):
             yield way, True
         elif way is ways[-1] or (is_large and next_price > _WORTH_A_BET * price):
-            least_norm = demand.frobenius / n**0.5
-            if demand.most_kept < n or demand.admits(
+            least_norm = goal.frobenius / n**0.5
+            if goal.most_kept < n or goal.admits(
                 way.hoped_error(operator), least_norm, is_hopeful=True
             ):
                 yield way, False
@@ -206,13 +203,13 @@ def _forming_error(operator: Operator, gram: Array) -> Host:
     return error
 
 
-def _looks_shallow(way: GramWay, operator: Operator, gram: Array, demand: Demand) -> bool:
+def _looks_shallow(way: GramPrecision, operator: Operator, gram: Array, goal: Goal) -> bool:
     """Judge from the Gram matrix whether its eigenproblem is worth solving."""
-    work, xp, n, kept = way.forming, way.forming.xp, gram.shape[1], demand.most_kept
+    work, xp, n, kept = way.forming, way.forming.xp, gram.shape[1], goal.most_kept
     # ‖AᴴA‖_F is a far closer bound on σ₁² than the trace.
     top = xp.sqrt(work.backend.squared_frobenius(gram))
     if kept >= n:
-        return demand.admits(way.hoped_error(operator), np.sqrt(work.read(top)[0]), is_hopeful=True)
+        return goal.admits(way.hoped_error(operator), np.sqrt(work.read(top)[0]), is_hopeful=True)
     # The square of Cholesky's pivot k is about 1/n of the energy beyond k values, and the next
     # value holds roughly 1/2k of that energy.
     order, rounding = min(n, 2 * kept + 2), 8 * work.eps
@@ -221,4 +218,4 @@ def _looks_shallow(way: GramWay, operator: Operator, gram: Array, demand: Demand
     top, pivots, succeeded = work.read(top, work.real(xp.linalg.diagonal(lower)), succeeded)
     squares = np.sort(pivots**2, axis=1)[:, -kept - 1] - 2 * rounding * top
     left_out = np.sqrt(np.fmax(squares * succeeded, 0) * n / order)
-    return demand.admits(way.hoped_error(operator), np.sqrt(top), is_hopeful=True, level=left_out)
+    return goal.admits(way.hoped_error(operator), np.sqrt(top), is_hopeful=True, level=left_out)

@@ -12,18 +12,21 @@ from ..._arrays.workspace import Workspace
 from ..._operators import Operator
 
 _MOST_STEPS = 1000
+# Two grids of this many points place the bound within 1/256 of the ceiling.
 _GRID = 16
 # Amplifying a direction helps only if its value is this close to the ceiling, in squares.
 _SPARE_RANGE = 0.25
+# A product errs by floor/ceiling in N, and a gain multiplies that. It must stay this far under 1.
+_ROUNDING_HEADROOM = 10
 
 
 @dataclass(frozen=True)
-class Claim(PerMember):
+class Hypothesis(PerMember):
     """That A(I − VᴴV) has a norm below ``ceiling``, for the orthonormal rows V of ``kept``."""
 
     kept: Array
-    edge: Host
-    """A singular value halfway from here to the ceiling, or higher, may refute the claim."""
+    theta: Host
+    """A singular value halfway from here to the ceiling, or higher, may refute the hypothesis."""
     ceiling: Host
     floor: Host
     spare: Array
@@ -32,7 +35,7 @@ class Claim(PerMember):
 
 
 @dataclass(frozen=True)
-class Ruling(PerMember):
+class Certificate(PerMember):
     bound: Host
     """The certified bound, or infinity."""
     witness: Array
@@ -56,17 +59,19 @@ class _Congruence(PerMember):
     """‖C‖₂²."""
 
     @classmethod
-    def of(cls, work: Workspace, claim: Claim) -> "_Congruence":
-        square = claim.ceiling[:, None] ** 2
-        share = claim.spare_squares / square
+    def of(cls, work: Workspace, hypothesis: Hypothesis) -> "_Congruence":
+        square = hypothesis.ceiling[:, None] ** 2
+        share = hypothesis.spare_squares / square
         # Stretching amplifies rounding errors too, which limits the gain.
-        room = np.maximum(1 - share, (10 * claim.floor / claim.ceiling)[:, None])
+        room = np.maximum(
+            1 - share, (_ROUNDING_HEADROOM * hypothesis.floor / hypothesis.ceiling)[:, None]
+        )
         gain = np.where(share > _SPARE_RANGE, 1 / np.minimum(room, 1), 1.0)
         useful = int(np.flatnonzero((gain > 1).any(axis=0)).max(initial=-1)) + 1
         gain = gain[:, :useful]
-        on_kept = np.ones((len(gain), claim.kept.shape[1]))
+        on_kept = np.ones((len(gain), hypothesis.kept.shape[1]))
         return cls(
-            rows=work.xp.concat([claim.kept, claim.spare[:, :useful, :]], axis=1),
+            rows=work.xp.concat([hypothesis.kept, hypothesis.spare[:, :useful, :]], axis=1),
             stretch=work.upload(np.hstack([-on_kept, np.sqrt(gain) - 1]))[:, None, :],
             shift=work.upload(np.hstack([0 * on_kept, gain - 1]))[:, None, :],
             inverse_square=work.upload(1 / square)[:, :, None],
@@ -92,9 +97,9 @@ class _Recurrence(PerMember):
     previous: Array
     current: Array
     beta: Array
-    # Σ pⱼ(alarm) Qⱼ, whose Rayleigh quotient reaches the alarm when a pⱼ changes sign there.
+    # Σ pⱼ Qⱼ at the refuting point, whose Rayleigh quotient reaches it when a pⱼ changes sign.
     witness: Array
-    alarm: Array
+    refuting_point: Array
     p_previous: Array
     p_current: Array
 
@@ -111,22 +116,23 @@ class _Recurrence(PerMember):
             current=image / beta,
             beta=beta,
             witness=self.witness + self.p_current * self.current,
-            alarm=self.alarm,
+            refuting_point=self.refuting_point,
             p_previous=self.p_current,
-            p_current=((self.alarm - alpha) * self.p_current - self.beta * self.p_previous) / beta,
+            p_current=((self.refuting_point - alpha) * self.p_current - self.beta * self.p_previous)
+            / beta,
         )
         return following, alpha[:, 0, 0], beta[:, 0, 0]
 
 
 @dataclass(frozen=True)
-class _Evidence(PerMember):
-    """The recurrence's coefficients so far, on the host."""
+class _Tridiagonal(PerMember):
+    """The Lanczos coefficients so far, on the host."""
 
     alphas: Host
     betas: Host
     target: Host
     """What Σ pⱼ² must exceed; NaN until ‖Ω‖_F has been read."""
-    alarm: Host
+    refuting_point: Host
     ceiling: Host
 
     def at(self, points: Host) -> tuple[Host, Host]:
@@ -147,60 +153,66 @@ class _Evidence(PerMember):
 
     def least_proved(self) -> Host:
         """Search a coarse grid, then a fine one, for the least point in [0, 1] with a proof."""
-        roots = np.ones_like(self.alarm)
+        roots = np.ones_like(self.refuting_point)
         for spacing in (1 / _GRID, 1 / _GRID**2):
             grid = roots[:, None] - spacing * np.arange(1, _GRID)
             roots = np.where(self.at(grid**2)[0], grid, roots[:, None]).min(axis=1)
         return roots**2
 
 
-def certify(operator: Operator, claim: Claim, width: int, failure_probability: float) -> Ruling:
-    """Certify each member's claim, or find a witness against it."""
+def certify(
+    operator: Operator, hypothesis: Hypothesis, width: int, failure_probability: float
+) -> Certificate:
+    """Certify each member's hypothesis, or find a witness against it."""
     work, (size, _, n) = operator.work, operator.shape
-    collector: Collector[Ruling] = Collector(work, size)
-    congruence = _Congruence.of(work, claim)
+    collector: Collector[Certificate] = Collector(work, size)
+    congruence = _Congruence.of(work, hypothesis)
 
     # The eigenvector in question is orthogonal to V, so this costs it none of its share.
-    probe = project_out(work, work.gaussian(size, width, n), claim.kept)
+    probe = project_out(work, work.gaussian(size, width, n), hypothesis.kept)
     mass = work.backend.squared_frobenius(probe)
     # A fixed unit vector's share of the probe is χ², and exceeds this but for the given chance.
     degrees = width * (2 if work.is_complex else 1)
     least_share = 2 * gammaincinv(degrees / 2, failure_probability)
-    # Proof at 1 or disproof at the alarm: with a gap between the two, one must come.
-    alarm = (1 + (claim.edge / claim.ceiling) ** 2) / 2
+    # Proof at 1 or disproof at the refuting point: with a gap between the two, one must come.
+    refuting_point = (1 + (hypothesis.theta / hypothesis.ceiling) ** 2) / 2
     first = probe / work.xp.sqrt(mass)[:, None, None]
-    device_alarm = work.upload(alarm)[:, None, None]
-    zero = 0 * device_alarm
-    recurrence = _Recurrence(first, first, zero, 0 * first, device_alarm, zero, zero + 1)
+    on_device = work.upload(refuting_point)[:, None, None]
+    zero = 0 * on_device
+    recurrence = _Recurrence(first, first, zero, 0 * first, on_device, zero, zero + 1)
     no_steps = np.zeros((size, 0))
-    evidence = _Evidence(no_steps, no_steps, np.full(size, np.nan), alarm, claim.ceiling)
+    tridiagonal = _Tridiagonal(
+        no_steps, no_steps, np.full(size, np.nan), refuting_point, hypothesis.ceiling
+    )
 
     while True:
         image = congruence.apply(operator, recurrence.current)
         recurrence, alpha, beta = recurrence.advance(work, image)
-        if evidence.alphas.shape[1] == 0:
+        if tridiagonal.alphas.shape[1] == 0:
             alpha, beta, mass = work.read(alpha, beta, mass)
-            evidence = replace(evidence, target=mass / least_share)
+            tridiagonal = replace(tridiagonal, target=mass / least_share)
         else:
             alpha, beta = work.read(alpha, beta)
-        evidence = replace(
-            evidence,
-            alphas=np.column_stack([evidence.alphas, alpha]),
-            betas=np.column_stack([evidence.betas, beta]),
+        tridiagonal = replace(
+            tridiagonal,
+            alphas=np.column_stack([tridiagonal.alphas, alpha]),
+            betas=np.column_stack([tridiagonal.betas, beta]),
         )
-        proofs, disproofs = evidence.at(np.column_stack([np.ones_like(alpha), evidence.alarm]))
+        proofs, disproofs = tridiagonal.at(
+            np.column_stack([np.ones_like(alpha), tridiagonal.refuting_point])
+        )
         proved = proofs[:, 0]
-        failed = ~proved & (disproofs[:, 1] | (len(evidence.alphas.T) >= _MOST_STEPS))
+        failed = ~proved & (disproofs[:, 1] | (len(tridiagonal.alphas.T) >= _MOST_STEPS))
         # A witness is taken at once, because further steps would blur it.
         if not (failed.any() or collector.worth_retiring(proved)):
             continue
 
-        margin = (1 - evidence.least_proved()) / congruence.greatest_gain
-        bound = np.where(proved, evidence.ceiling * np.sqrt(1 - margin), np.inf)
+        margin = (1 - tridiagonal.least_proved()) / congruence.greatest_gain
+        bound = np.where(proved, tridiagonal.ceiling * np.sqrt(1 - margin), np.inf)
         witness = recurrence.witness
         witness = congruence.stretched(work, witness) if failed.any() else witness[:, :0, :]
-        rest = collector.retire(proved | failed, Ruling(bound, witness))
+        rest = collector.retire(proved | failed, Certificate(bound, witness))
         if rest.size == 0:
             return collector.close()
         operator, congruence = operator.select(rest), congruence.select(work, rest)
-        recurrence, evidence = recurrence.select(work, rest), evidence.select(work, rest)
+        recurrence, tridiagonal = recurrence.select(work, rest), tridiagonal.select(work, rest)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays.contract import Host
-from ..locking import Assessment
+from ..locking import RitzValues
 from ..problem import Problem
 from ..rules import value_at
 
@@ -22,9 +22,9 @@ class Forecast:
     """The size at which the search will have converged."""
 
 
-def forecast(problem: Problem, verdict: Assessment, weights: Host | None, width: int) -> Forecast:
+def forecast(problem: Problem, ritz: RitzValues, weights: Host | None, width: int) -> Forecast:
     """Without ``weights``, go by the values that have appeared so far."""
-    wanted, squares = verdict.wanted, verdict.squares
+    wanted, squares = ritz.wanted, ritz.squares
     n, dimension = problem.operator.shape[2], squares.shape[1]
     least = np.maximum(wanted, problem.rule.known_rank)
     involved = 2 * least

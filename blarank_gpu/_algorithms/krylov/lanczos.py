@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._arrays.batching import PerMember, take
 from ..._arrays.contract import Array, Host
-from ..._arrays.factorisations import Eigenpairs, mended
-from ..._arrays.orthogonalise import mend, orthonormalise, project_out
+from ..._arrays.factorisations import Eigenpairs, checked_eigenvalues
+from ..._arrays.orthogonalise import orthonormalise, project_out, reorthogonalise
 from ..._arrays.workspace import Workspace
 from ..._operators import Operator
 
@@ -31,9 +31,9 @@ class RitzPairs(PerMember):
 class BlockLanczos:
     """The rows of `_basis` are V and then the Krylov vectors Q; `_projected` is Q RᴴR Qᴴ."""
 
-    _leftover: Array
+    _residual_block: Array
     """The part of the last image that lies outside the basis."""
-    _queued: Array
+    _next_block: Array
     """That part, orthonormalised: the next block."""
     _losses: Array
     _loss: float | None
@@ -49,7 +49,7 @@ class BlockLanczos:
         self._projected = work.zeros(operator.shape[0], 0, 0)
         self._reserve(_FIRST_CAPACITY_IN_BLOCKS * self.width)
         self._coupled_from = 0
-        self._queue(project_out(work, start, deflated))
+        self._prepare_next(project_out(work, start, deflated))
 
     @property
     def has_room(self) -> bool:
@@ -57,8 +57,8 @@ class BlockLanczos:
         return self._first + self.dimension + 2 * self.width <= self._operator.shape[2]
 
     def step(self) -> None:
-        """Add the queued block to the basis, and queue what is new in its image."""
-        block = self._sound_block()
+        """Add the next block to the basis, and make another of what is new in its image."""
+        block = self._orthonormal_next()
         old, new = self.dimension, self.dimension + self.width
         if new > self._projected.shape[1]:
             self._reserve(2 * old)
@@ -74,7 +74,7 @@ class BlockLanczos:
         self._projected[:, since:new, old:new] = self._work.adjoint(coupling)
         self._projected[:, old:new, since:new] = coupling
         self._coupled_from = old
-        self._queue(image - coefficients @ recent)
+        self._prepare_next(image - coefficients @ recent)
 
     def ritz_pairs(self, precise: Workspace) -> RitzPairs:
         """Solve the projected eigenproblem in the given precision."""
@@ -83,20 +83,23 @@ class BlockLanczos:
         # Rounding leaves the diagonal blocks unsymmetric, which would look like the solver's fault.
         projected = (projected + work.adjoint(projected)) / 2
         pairs = Eigenpairs.of(precise, projected)
-        # A residual is a mix of the leftover's rows. Their coordinates in the queued block give its
-        # length without forming it, up to what that block fails to span.
-        coordinates = work.inner(self._leftover, self._queued)
-        unspanned = self._leftover - coordinates @ self._queued
+        # A residual is a mix of the residual block's rows. Their coordinates in the next block give
+        # its length without forming it, up to what that block fails to span.
+        coordinates = work.inner(self._residual_block, self._next_block)
+        unspanned = self._residual_block - coordinates @ self._next_block
 
         def lengths(mix: Array) -> list[Array]:
             first, last = mix[:, :, : self.width], mix[:, :, size - self.width :]
             return [work.backend.squared_norms(x) for x in (first, last, last @ coordinates)]
 
         mix = work.cast(work.adjoint(pairs.vectors))
-        losses, defect, weights, ends, spanned, *evidence = precise.read(
-            self._losses, work.backend.squared_frobenius(unspanned), *lengths(mix), *pairs.evidence
+        losses, defect, weights, ends, spanned, *diagnostics = precise.read(
+            self._losses,
+            work.backend.squared_frobenius(unspanned),
+            *lengths(mix),
+            *pairs.diagnostics,
         )
-        squares, better_mix = mended(precise, projected, evidence)
+        squares, better_mix = checked_eigenvalues(precise, projected, diagnostics)
         if better_mix is not None:
             mix = work.cast(better_mix)
             weights, ends, spanned = work.read(*lengths(mix))
@@ -118,13 +121,13 @@ class BlockLanczos:
         unchanged = work.upload(~refine[:, :count])[:, :, None] * mix
         # Multiplying out, in place of trusting λv, damps the eigensolver's own errors too.
         inside = unchanged + stepped @ self._projected[:, :size, :size]
-        return inside @ basis + stepped[:, :, -self.width :] @ self._leftover
+        return inside @ basis + stepped[:, :, -self.width :] @ self._residual_block
 
     def restart(self, pairs: RitzPairs, count: int) -> None:
         """Shrink the basis to the leading Ritz vectors, which bounds its memory and its checks."""
         work = self._work
-        # Mending the queued block takes the whole of the old basis.
-        self._sound_block()
+        # Reorthogonalising the next block takes the whole of the old basis.
+        self._orthonormal_next()
         self._basis[:, self._first : self._first + count, :] = self.vectors(pairs, count)
         self._projected[...] = 0
         squares = work.upload(pairs.squares[:, :count])
@@ -134,21 +137,23 @@ class BlockLanczos:
     def keep(self, members: Host) -> None:
         """Drop the other members of the batch."""
         self._operator = self._operator.select(members)
-        arrays = (self._basis, self._projected, self._queued)
-        self._basis, self._projected, self._queued = (take(self._work, a, members) for a in arrays)
+        arrays = (self._basis, self._projected, self._next_block)
+        self._basis, self._projected, self._next_block = (
+            take(self._work, a, members) for a in arrays
+        )
 
-    def _queue(self, leftover: Array) -> None:
-        self._leftover = leftover
-        self._queued, self._losses = orthonormalise(self._work, leftover, self._in_use())
+    def _prepare_next(self, residual_block: Array) -> None:
+        self._residual_block = residual_block
+        self._next_block, self._losses = orthonormalise(self._work, residual_block, self._in_use())
         # Left unread for now: a stopping check reads the losses along with its own numbers.
         self._loss = None
 
-    def _sound_block(self) -> Array:
+    def _orthonormal_next(self) -> Array:
         if self._loss is None:
             self._loss = float(self._work.read(self._losses)[0].max())
-        self._queued = mend(self._work, self._queued, self._in_use(), self._loss)
+        self._next_block = reorthogonalise(self._work, self._next_block, self._in_use(), self._loss)
         self._loss = 0.0
-        return self._queued
+        return self._next_block
 
     def _in_use(self) -> Array:
         return self._basis[:, : self._first + self.dimension, :]

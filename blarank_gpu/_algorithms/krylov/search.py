@@ -8,11 +8,12 @@ import numpy as np
 from ..._arrays.batching import Collector, PerMember
 from ..._arrays.contract import Array, Host
 from .. import costs
-from ..locking import Assessment, Locked, assess
+from ..locking import Locked, RitzValues, classify
 from ..problem import Problem
 from .convergence import angles, excess_errors, is_refinable, sees_the_cut
 from .forecast import fewest_steps_left, forecast
 from .lanczos import BlockLanczos
+from .start import Start
 
 MOST_STEPS = 3000
 # Unwanted pairs that go to the certificate, which is the shorter for them.
@@ -21,31 +22,34 @@ _LOOPED_CHECKS, _MOST_CRAMPED_STEPS = 4, 100
 
 
 @dataclass(frozen=True)
-class Findings(PerMember):
+class SearchResult(PerMember):
     vectors: Array
     """The lockable Ritz vectors, then spare ones."""
     angles: Host
-    verdict: Assessment
+    ritz: RitzValues
     stalled: Host
     abandoned: Host
     """Whether the direct route should take the member over."""
 
 
-def search(
-    problem: Problem, locked: Locked, start: Array, budget: float, is_warm: bool
-) -> tuple[Findings, float]:
-    """Search the remainder from the block ``start``; return the findings and their cost.
+@dataclass
+class Budget:
+    """The time that the searches of one deflation may still take, in the units of `costs`."""
 
-    Members are abandoned when the space runs out, or the round would cost more than ``budget``.
-    """
+    left: float
+
+
+def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) -> SearchResult:
+    """Search the remainder. Members are abandoned when the space or the time would run out."""
+    budget, is_warm = time_left.left, start.is_warm
     work = problem.work
-    collector: Collector[Findings] = Collector(work, problem.size)
-    lanczos = BlockLanczos(problem.operator, locked.triplets.right, start)
+    collector: Collector[SearchResult] = Collector(work, problem.size)
+    lanczos = BlockLanczos(problem.operator, locked.triplets.right, start.block)
     width = lanczos.width
     # Only a good guess can pass a check after one step.
     spent, steps, next_check = 0.0, 0, 1 if is_warm else 2
     # The Ritz weights describe the spectrum only after a random start, and until a restart.
-    weights_hold = problem.rule.is_threshold and not is_warm and not locked.edge.any()
+    weights_hold = problem.rule.is_threshold and not is_warm and not locked.theta.any()
     batched_order = work.model.largest_batched_eigh if problem.size > 1 else math.inf
     while True:
         lanczos.step()
@@ -59,34 +63,35 @@ def search(
         pairs = lanczos.ritz_pairs(problem.solving)
         check_cost = costs.check(problem.operator, lanczos.dimension)
         spent += check_cost
-        verdict = assess(problem, locked, pairs.squares)
-        excess = excess_errors(problem, verdict, pairs.residuals)
-        has_cut = sees_the_cut(problem, verdict, pairs.residuals)
-        problem.report("search", locked.triplets.count + verdict.wanted)
+        ritz = classify(problem, locked, pairs.squares)
+        excess = excess_errors(problem, ritz, pairs.residuals)
+        has_cut = sees_the_cut(problem, ritz, pairs.residuals)
+        problem.report("search", locked.triplets.count + ritz.wanted)
 
         done = has_cut & (excess <= 1).all(axis=1)
-        most = int(verdict.wanted.max())
-        outlook = forecast(problem, verdict, pairs.weights if weights_hold else None, width)
+        most = int(ritz.wanted.max())
+        outlook = forecast(problem, ritz, pairs.weights if weights_hold else None, width)
         to_come = costs.lanczos(problem.operator, width, most, lanczos.dimension, outlook.basis)
         # What is spent is gone either way, but a search that keeps overrunning has to end.
         overruns = spent > (2 * budget if has_cut.all() else budget)
         gives_up = overruns or to_come > budget or not lanczos.has_room
         is_over = gives_up or steps >= MOST_STEPS
         if is_over or collector.worth_retiring(done):
-            is_locked = np.arange(lanczos.dimension) < verdict.lockable[:, None]
-            is_refined = is_locked & is_refinable(verdict.squares, pairs.residuals)
-            findings = Findings(
+            is_locked = np.arange(lanczos.dimension) < ritz.lockable[:, None]
+            is_refined = is_locked & is_refinable(ritz.squares, pairs.residuals)
+            found = SearchResult(
                 vectors=lanczos.vectors(
-                    pairs, int(verdict.lockable.max()) + _SPARE_PAIRS, refine=is_refined
+                    pairs, int(ritz.lockable.max()) + _SPARE_PAIRS, refine=is_refined
                 ),
-                angles=angles(verdict, pairs.residuals),
-                verdict=verdict,
+                angles=angles(ritz, pairs.residuals),
+                ritz=ritz,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
             )
-            rest = collector.retire(done | is_over, findings)
+            rest = collector.retire(done | is_over, found)
             if rest.size == 0:
-                return collector.close(), spent
+                time_left.left = max(budget - spent, 0)
+                return collector.close()
             lanczos.keep(rest)
             problem, locked = problem.select(work, rest), locked.select(work, rest)
             pairs = pairs.select(work, rest)
@@ -102,7 +107,7 @@ def search(
         wait = _steps_to_next_check(
             steps,
             cost_ratio=check_cost / step_cost,
-            to_shrink=fewest_steps_left(verdict.squares, excess, width)[~done].min(),
+            to_shrink=fewest_steps_left(ritz.squares, excess, width)[~done].min(),
             # A basis has to outgrow the rank. In a batch, some members are done long before.
             to_grow=(outlook.least_rank - lanczos.dimension) // width + 2 if len(done) == 1 else 0,
             is_ending=bool(has_cut.all()),

@@ -29,6 +29,7 @@ def is_within_tolerance(problem: Problem, solution: Solution, tol: float) -> Hos
         residual = residual - work.inner(residual, kept.right) @ kept.right
         (squares,) = work.read(work.backend.squared_norms(residual))
     beyond_rounding = np.maximum(squares - rounding[:, None] ** 2, 0)
+    # `cut` keeps the ceiling a quarter of the floor above θ, whatever the tolerance.
     left_above = np.maximum(solution.bound - solution.cut.level - solution.floor / 4, 0)
     error = np.sqrt(beyond_rounding.sum(axis=1)) + left_above
     is_within: Host = error <= (RESIDUAL_SHARE + CEILING_SHARE) * tol * norm

@@ -24,6 +24,8 @@ from ..problem import Triplets
 
 # Conjugate gradients seldom needs fewer steps than this.
 _TYPICAL_STEPS = 6
+# The relative residual at which it stops: the accuracy of the forward pass, or a little finer.
+_SINGLE_RESIDUAL, _DOUBLE_RESIDUAL = 1e-5, 1e-11
 
 
 def pull_back(operator: Operator, kept: Triplets, tau: Host, upstream: Array) -> Array | None:
@@ -74,7 +76,7 @@ class _ShiftedSystems:
 def _conjugate_gradients(systems: _ShiftedSystems, target: Array, most_steps: int) -> Array | None:
     """Solve all rows at once, or return None if that fails within ``most_steps``."""
     operator, work, xp = systems.operator, systems.operator.work, systems.operator.work.xp
-    tolerance = 1e-5 if work.is_single else 1e-11
+    tolerance = _SINGLE_RESIDUAL if work.is_single else _DOUBLE_RESIDUAL
     # Rows of unit size keep the squares in range whatever the scale of the upstream gradient.
     scale = xp.max(xp.abs(target), axis=2, keepdims=True) + work.tiny
     residual = direction = target / scale

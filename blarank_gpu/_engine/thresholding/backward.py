@@ -12,7 +12,7 @@ from ..._arrays.registry import backend_of
 from ..._intake.inputs import Input, flat, moved, take_in_on, working_on
 from ..._intake.scaling import frobenius_norms
 from .runs import Gathered, Run, chunks_of, runs_of
-from .table import Table
+from .saved_spectra import SavedSpectra
 
 # Conjugate gradients needs no scaling for a norm within this power of two of 1.
 _HARMLESS_EXPONENT = 12
@@ -52,11 +52,11 @@ class _Backward:
     def in_closed_form(self, vectors: Any, numbers: Any) -> None:
         source = self._source
         vectors = flat(moved(vectors, source.home, source.holder), source.holder)
-        table = Table(backend_of(numbers).to_host(numbers).reshape(source.shape[0], -1))
+        spectra = SavedSpectra(backend_of(numbers).to_host(numbers).reshape(source.shape[0], -1))
         for run in runs_of(source, self._work):
-            levels, shifts = table.tau(run.members), table.shifts(run.members)
+            levels, shifts = spectra.tau(run.members), spectra.shifts(run.members)
             V, G = run.fetch(vectors, source.holder), self._tall_upstream(run)
-            shrinker = table.shrinker(run.members, run.work, V, run.is_transposed)
+            shrinker = spectra.shrinker(run.members, run.work, V, run.is_transposed)
             A = run.scaled(shifts).whole() if shifts.any() else run.tall
             of_A, of_tau = shrinker.pull_back(A, G, self._needs_A, self._needs_tau)
             if self._needs_A:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._algorithms.direct import spectrum
-from ..._algorithms.direct.shrinker import ShrinkageDemand, finest_tol
+from ..._algorithms.direct.shrinker import ShrinkageGoal, finest_tol
 from ..._algorithms.routing import NARROW, is_worth_deflating
 from ..._arrays.contract import Array, Host
 from ..._intake.inputs import MAY_GO_DIRECT, Input, moved, working_on
@@ -19,7 +19,7 @@ from ..options import Options
 from ..shortfalls import require_in_range, warn_of_shortfalls
 from ..warm_start import WarmStart
 from .runs import Gathered, closed_form_scale, runs_of
-from .table import Table
+from .saved_spectra import SavedSpectra
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Thresholded:
     ranks: Host
     saved: tuple[Array, ...]
     """What `gradients` needs, in the batch's shape: U, S and Vh from deflation, or else V and
-    the numbers of a `Table`."""
+    the numbers of a `SavedSpectra`."""
 
     def like(self, original: Any) -> Array:
         """Return the result in the place, shape and floating-point dtype of the caller's matrix."""
@@ -99,8 +99,8 @@ def deflated(source: Input, options: Options, seed: int) -> Outcome | None:
         # The costs need no more than the shape, so nothing has to move yet.
         work, stack = source.workspace().on(source.backend), source.held(chunk)
         operator = uncounted(work, stack.mT if m < n else stack, np.zeros(1, dtype=np.int64))
-        demand = ShrinkageDemand.of(operator, frobenius, tau, options.tol)
-        budget = spectrum.cost(operator, demand)
+        goal = ShrinkageGoal.of(operator, frobenius, tau, options.tol)
+        budget = spectrum.cost(operator, goal)
         if not is_worth_deflating(operator, budget, options.block_size):
             return None
     return solve_unless_direct(source, options, seed, budget)
@@ -110,7 +110,7 @@ def _in_closed_form(source: Input, levels: Host, tol: float, saves: bool) -> Thr
     held, norms = source.workspace(), source.norms
     (size, m, n), result, vectors = source.shape, Gathered(source), Gathered(source)
     ranks, largest = np.empty(size, dtype=np.int64), np.empty(size, dtype=held.host_dtype)
-    table = Table.empty(size if saves else 0, min(m, n))
+    spectra = SavedSpectra.empty(size if saves else 0, min(m, n))
     with nullcontext() if source.backend is source.holder else source.backend.activate():
         for run in runs_of(source, held.on(source.backend)):
             members, tau = run.members, levels[run.members]
@@ -118,13 +118,13 @@ def _in_closed_form(source: Input, levels: Host, tol: float, saves: bool) -> Thr
             result.put(run, run.turned(shrinker.apply(run.tall)))
             if saves:
                 vectors.put(run, shrinker.vectors)
-                table.record(members, tau, shifts, shrinker)
+                spectra.record(members, tau, shifts, shrinker)
             ranks[members] = shrinker.ranks()
             largest[members] = np.ldexp(shrinker.values[:, 0], -shifts)
     require_in_range(held, np.isinf(largest) & (ranks > 0), source.batch_shape)
     if not saves:
         return Thresholded(source, result.stack, ranks, ())
-    saved = source.deliver(vectors.stack), table.numbers.reshape(*source.batch_shape, -1)
+    saved = source.deliver(vectors.stack), spectra.numbers.reshape(*source.batch_shape, -1)
     return Thresholded(source, result.stack, ranks, saved)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algorithms.direct import spectrum
-from ..._algorithms.direct.shrinker import ShrinkageDemand, Shrinker
+from ..._algorithms.direct.shrinker import ShrinkageGoal, Shrinker
 from ..._arrays.contract import Array, Backend, Host
 from ..._arrays.workspace import Workspace
 from ..._intake.inputs import Input, moved
@@ -43,8 +43,8 @@ class Run:
         """Decompose the run times 2**shifts, and return those too."""
         shifts, frobenius, tau = closed_form_scale(norms, tau)
         operator = self.scaled(shifts)
-        demand = ShrinkageDemand.of(operator, frobenius, tau, tol)
-        return Shrinker.of(operator, demand, self.is_transposed), shifts
+        goal = ShrinkageGoal.of(operator, frobenius, tau, tol)
+        return Shrinker.of(operator, goal, self.is_transposed), shifts
 
 
 def closed_form_scale(norms: Norms, tau: Host) -> tuple[Host, Host, Host]:

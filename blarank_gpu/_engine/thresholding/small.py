@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..._algorithms.direct.shrinker import Shrinker, allowance
-from ..._algorithms.direct.spectrum import GramWay
+from ..._algorithms.direct.spectrum import GramPrecision
 from ..._arrays.contract import Host
 from ..._arrays.factorisations import sound_error
 from ..._arrays.registry import backend_of
 from ..._arrays.workspace import Workspace
 from .runs import HARMLESS_EXPONENT
-from .table import Table
+from .saved_spectra import SavedSpectra
 
 _MOST_ENTRIES = 2**12
 _DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
@@ -29,7 +29,7 @@ def is_small(shape: tuple[int, ...]) -> bool:
 
 @np.errstate(all="ignore")
 def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host, Host] | None:
-    """Return the result, and the vectors and the table to save; None if this is not the way."""
+    """Return the result, and the vectors and the spectra to save; None if this is not the way."""
     if A.dtype not in _DTYPES or not tau > 0:
         return None
     work, is_wide = _workspace(A.dtype), A.shape[0] < A.shape[1]
@@ -41,7 +41,7 @@ def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host,
     if not 2.0**-HARMLESS_EXPONENT < norm < 2.0**HARMLESS_EXPONENT:
         return None
     allowed = allowance(work, tol and float(tol), min(tau / norm, 1))
-    if not GramWay(work.in_double, work.in_double).error(len(tall)) <= allowed:
+    if not GramPrecision(work.in_double, work.in_double).error(len(tall)) <= allowed:
         return None
 
     squares, vectors = np.linalg.eigh(gram)
@@ -57,9 +57,9 @@ def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host,
     vectors = vectors[None, :, ::-1].astype(A.dtype)
     shrinker = Shrinker.at(work, values, np.array([tau]), vectors, is_wide)
     result = shrinker.apply(tall[None])[0]
-    table = Table.empty(1, n)
-    table.record(slice(1), tau, 0, shrinker)
-    return result.T if is_wide else result, vectors[0], table.numbers[0]
+    spectra = SavedSpectra.empty(1, n)
+    spectra.record(slice(1), tau, 0, shrinker)
+    return result.T if is_wide else result, vectors[0], spectra.numbers[0]
 
 
 @np.errstate(all="ignore")
@@ -68,7 +68,9 @@ def gradients_small(
 ) -> tuple[Any, Any]:
     """Return ∂A and ∂τ, or None if not needed, after `threshold_small`."""
     is_wide = A.shape[0] < A.shape[1]
-    shrinker = Table(numbers[None]).shrinker(slice(1), _workspace(A.dtype), vectors[None], is_wide)
+    shrinker = SavedSpectra(numbers[None]).shrinker(
+        slice(1), _workspace(A.dtype), vectors[None], is_wide
+    )
     tall, G = (A.T, upstream.T) if is_wide else (A, upstream)
     of_A, of_tau = shrinker.pull_back(tall[None], G[None], needs_A, needs_tau)
     if needs_A:

@@ -10,7 +10,7 @@ from ..._arrays.workspace import Workspace
 
 
 @dataclass(frozen=True)
-class Table:
+class SavedSpectra:
     """A row for each member: the caller's τ, a binary shift, and τ and the values after it.
 
     It is one array, so that autograd can save and map it, and stays on the host, so that the
@@ -20,7 +20,7 @@ class Table:
     numbers: Host
 
     @classmethod
-    def empty(cls, size: int, order: int) -> "Table":
+    def empty(cls, size: int, order: int) -> "SavedSpectra":
         return cls(np.empty((size, 3 + order), order="F"))
 
     def record(

@@ -9,7 +9,7 @@ from ..._arrays.contract import Host
 
 
 @dataclass(frozen=True)
-class Demand(ABC):
+class Goal(ABC):
     frobenius: Host
     """‖A‖_F, which lies between σ₁ and √n·σ₁."""
     level: Host
