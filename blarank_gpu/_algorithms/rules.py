@@ -39,7 +39,9 @@ class Rule(PerMember):
     energy: Host
     """The sum of squares to reach."""
     rank: int
+    """The count asked for."""
     cap: int
+    """`max_rank`. Unlike `rank`, it is a shortfall if it binds."""
     known_rank: int
     """The rank if the caller named it, or else zero. It only steers the route."""
     is_threshold: bool
@@ -47,7 +49,11 @@ class Rule(PerMember):
     eps: float
 
     def cut(self, values: Host, norm: Host, floor: Host) -> Cut:
-        """Cut descending ``values``, given ‖A‖₂ and the rounding floor."""
+        """Cut descending ``values``, given ‖A‖₂ and the rounding floor.
+
+        Under deflation these are only the leading values, and not yet converged. So a rule cannot
+        take a total from them: it must be known beforehand, as `energy` is.
+        """
         asked = np.maximum(self.threshold, self.rtol * norm)
         level = np.maximum(asked, floor)
         above = (values > (level * (1 + TIE_IN_EPS * self.eps))[:, None]).sum(axis=1)

@@ -1,6 +1,7 @@
-"""The public functions: their docstrings, and every check of an argument.
+"""The public functions: their docstrings, and the checks of their arguments.
 
-Each takes its matrix in once, and hands it to a layer below, which checks nothing again.
+Each has `_intake` check and take in its arrays once, and hands them to the engine, which checks
+nothing again.
 
 Old pickles look for `svd`, `matrix_rank`, `blarank` and `sblarank` here (see `_former_names`), so
 no module in this folder may take one of those names.

@@ -18,6 +18,7 @@ class Options:
     rule: str
     """The name of the argument that gave it."""
     levels: Host
+    """That argument for each member: θ or a share. For `rank` they are unused."""
     rank: int | None = None
     max_rank: int | None = None
     center: bool = False
@@ -32,3 +33,8 @@ class Options:
     needs_vectors: bool = True
     keeps_basis: bool = False
     """Whether the paper's methods return Q and QᴴA as they are, in place of their SVD."""
+
+    @property
+    def is_threshold(self) -> bool:
+        """Whether the rule names θ, in place of finding it by a count."""
+        return self.rule in ("threshold", "rtol")

@@ -33,8 +33,8 @@ def _packaged(outcome: Outcome) -> LowRank:
     values = np.zeros((len(ranks), ranks.max()), dtype=work.host_dtype)
     values[:, : kept.values.shape[1]] = kept.values
     require_in_range(work, np.isinf(values.max(axis=1, initial=0)), source.batch_shape)
-    cut, is_threshold = solution.cut, options.rule in ("threshold", "rtol")
-    threshold = outcome.unscaled(cut.level if is_threshold else cut.theta)
+    cut = solution.cut
+    threshold = outcome.unscaled(cut.level if options.is_threshold else cut.theta)
     if options.rule == "threshold":
         threshold = np.where(cut.raised, threshold, options.levels)
     warn_of_shortfalls(outcome)

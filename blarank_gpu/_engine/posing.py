@@ -51,7 +51,7 @@ def pose(
         rank=rank,
         cap=cap,
         known_rank=min(rank, cap) if options.rule == "rank" else 0,
-        is_threshold=options.rule in ("threshold", "rtol"),
+        is_threshold=options.is_threshold,
         eps=work.eps,
     )
     tol, shrinkage_tol = default_tol(work), None

@@ -1,7 +1,8 @@
 """Matrices as the algorithms see them: a batch that multiplies blocks of rows.
 
 `base` has the interface, `leaves` the kinds that touch the caller's matrix, and `adapters` those
-that change another operator. A new kind of matrix subclasses `Operator` here, for `_intake` to use.
+that change another operator. `sparse` keeps a sparse matrix's sums short. `factors` and `signs`
+turn vectors into U and Vh.
 """
 
 from .adapters import Centred, Scaled

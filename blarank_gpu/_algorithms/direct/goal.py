@@ -18,7 +18,7 @@ class Goal(ABC):
     """nor than this share of σ₁,"""
     most_kept: int
     """nor than the value that follows this many."""
-    is_guess: bool
+    is_level_estimated: bool
     """Whether the cut may yet fall below `level`."""
     needs_right: bool
     needs_left: bool

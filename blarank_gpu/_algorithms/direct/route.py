@@ -62,7 +62,7 @@ class CutGoal(Goal):
             level=np.maximum(np.maximum(rule.threshold, by_energy), problem.floor(0 * norm)),
             rtol=np.maximum(rule.rtol, problem.operator.floor_share),
             most_kept=min(rule.rank, rule.cap),
-            is_guess=bool(by_energy.any()),
+            is_level_estimated=bool(by_energy.any()),
             needs_right=problem.needs_vectors,
             needs_left=problem.needs_vectors,
             problem=problem,

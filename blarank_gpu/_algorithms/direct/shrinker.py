@@ -71,7 +71,7 @@ class ShrinkageGoal(Goal):
             level=tau,
             rtol=0 * frobenius,
             most_kept=operator.shape[2],
-            is_guess=False,
+            is_level_estimated=False,
             needs_right=True,
             needs_left=False,
             work=operator.work,

@@ -157,7 +157,7 @@ def _gram_ways(operator: Operator, goal: Goal) -> Iterator[tuple[GramPrecision, 
     for way, price, next_price in zip(ways, prices, [*prices[1:], math.inf], strict=True):
         if price >= affordable:
             return
-        if not goal.is_guess and goal.admits(
+        if not goal.is_level_estimated and goal.admits(
             way.hoped_error(operator), goal.frobenius, is_hopeful=False
         ):
             yield way, True

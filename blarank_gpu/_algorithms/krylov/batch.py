@@ -28,7 +28,7 @@ class Batch:
         needed: int = self.locked.triplets.right.shape[1] + 2 * start.block.shape[1]
         return needed <= self.problem.operator.shape[2]
 
-    def without_abandoned(self, found: SearchResult) -> SearchResult | None:
+    def hand_over_abandoned(self, found: SearchResult) -> SearchResult | None:
         """Solve directly the members that the search gave up. None if that is all of them."""
         if found.abandoned.all():
             return None
@@ -59,12 +59,13 @@ class Batch:
         self._keep(rest)
         return rest
 
-    def finish(self) -> Solution | None:
-        """Solve directly whoever remains, unless nobody has left."""
-        whole = self._whole
-        if self._remaining == whole.size:
-            return None
-        solution = self._solutions.close(direct(self.problem) if self._remaining else None)
+    def finish_directly(self) -> Solution | None:
+        """Solve whoever remains. If that is everyone, leave it to the caller."""
+        return None if self._remaining == self._whole.size else self.solution(direct(self.problem))
+
+    def solution(self, of_remaining: Solution | None = None) -> Solution:
+        """Join the members' solutions. For thresholding, replace those that miss its bound."""
+        whole, solution = self._whole, self._solutions.close(of_remaining)
         if whole.shrinkage_tol is None:
             return solution
         is_within = is_within_tolerance(whole, solution, whole.shrinkage_tol)

@@ -1,7 +1,6 @@
 """Blocked deflation: search the remainder, lock what converged, and certify what is left."""
 
 import math
-from itertools import count
 
 from ..._arrays.contract import Array
 from ..locking import lock
@@ -23,12 +22,14 @@ def deflation(
     would, that is left to the caller, and the result is None.
     """
     batch, start, time_left = Batch(problem), Start.first(problem, guess), Budget(budget)
-    for round_number in count(1):
+    round_number = 0
+    while True:
+        round_number += 1
         if not batch.has_room_for(start):
-            break
-        found = batch.without_abandoned(search(batch.problem, batch.locked, start, time_left))
+            return batch.finish_directly()
+        found = batch.hand_over_abandoned(search(batch.problem, batch.locked, start, time_left))
         if found is None:
-            break
+            return batch.finish_directly()
 
         batch.locked, cut = lock(
             batch.problem, batch.locked, found.vectors, found.ritz, found.angles
@@ -39,7 +40,6 @@ def deflation(
         hypothesis, certificate = certify_remainder(batch.problem, batch.locked, cut, found, chance)
         rest = batch.retire_certified(cut, found, hypothesis, certificate)
         if rest.size == 0:
-            break
+            return batch.solution()
 
         start = start.following(batch.problem, batch.locked, found.ritz, certificate.witness, rest)
-    return batch.finish()

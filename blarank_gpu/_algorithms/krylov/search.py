@@ -26,6 +26,7 @@ class SearchResult(PerMember):
     vectors: Array
     """The lockable Ritz vectors, then spare ones."""
     angles: Host
+    """About how far each lockable vector is from the true one."""
     ritz: RitzValues
     stalled: Host
     abandoned: Host
