@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from blarank_gpu._arrays.contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
+from blarank_gpu._arrays.masks import require_unmasked
 from blarank_gpu._arrays.registry import is_pydata_sparse
 
 from ._common import ready_for_blas
@@ -39,10 +40,7 @@ class NumpyBackend(Backend):
             from scipy.sparse.linalg import aslinearoperator
 
             return operator_products(matrix, np, aslinearoperator(matrix).dtype)
-        if np.ma.is_masked(matrix) and isinstance(matrix, np.ma.MaskedArray):
-            raise ValueError(
-                "A has masked entries, and an SVD needs them all: robust_pca can fill them"
-            )
+        require_unmasked(matrix)
         try:
             array = np.asarray(matrix)
         except ValueError as error:

@@ -7,6 +7,8 @@ import torch
 from blarank_gpu._arrays.contract import Csr
 from blarank_gpu._arrays.notices import hidden_warnings
 
+from ._indices import malformed, require_compressed, require_positions
+
 
 def canonical_csr(tensor: torch.Tensor, dtype: torch.dtype) -> Csr:
     if tensor.ndim != 2 or tensor.dense_dim() != 0:
@@ -14,11 +16,13 @@ def canonical_csr(tensor: torch.Tensor, dtype: torch.dtype) -> Csr:
             f"a sparse A must have just two sparse dimensions, got shape {tuple(tensor.shape)}"
         )
     with quiet_sparse():
+        _require_sound(tensor)
         if tensor.layout == torch.sparse_csr and _columns_ascend(tensor):
             values = tensor.values()
         else:
-            # Converting first keeps the sums of a narrow type from overflowing.
-            is_boolean, tensor = tensor.dtype == torch.bool, _merged(tensor.to(dtype))
+            # Duplicates make a running total, which a narrower type could not hold.
+            double = torch.promote_types(dtype, torch.float64)
+            is_boolean, tensor = tensor.dtype == torch.bool, _merged(tensor.to(double))
             values = tensor.values() != 0 if is_boolean else tensor.values()
     shape = (tensor.shape[0], tensor.shape[1])
     # As a view of a sparse tensor, complex values could not be split into their parts.
@@ -28,6 +32,25 @@ def canonical_csr(tensor: torch.Tensor, dtype: torch.dtype) -> Csr:
 def quiet_sparse() -> AbstractContextManager[object]:
     """Hide torch's notices about a layout that we chose, not the caller."""
     return hidden_warnings("Sparse (CSR|CSC|BSR|BSC|invariant)")
+
+
+def _require_sound(tensor: torch.Tensor) -> None:
+    """Torch does not check the indices unless asked, and would write out of bounds."""
+    if tensor.layout == torch.sparse_coo:
+        for positions, side in zip(tensor._indices(), tensor.shape, strict=True):
+            require_positions(positions, len(tensor._values()), side)
+        return
+    values = tensor.values()
+    m, n = (
+        side // part for side, part in zip(tensor.shape, values.shape[1:] or (1, 1), strict=True)
+    )
+    if tensor.layout in (torch.sparse_csr, torch.sparse_bsr):
+        pointers, indices = tensor.crow_indices(), tensor.col_indices()
+    else:
+        pointers, indices, m, n = tensor.ccol_indices(), tensor.row_indices(), n, m
+    require_compressed(indices, pointers, len(values), m, n)
+    if pointers[-1] != len(values):
+        raise malformed("the pointers must end at the number of entries")
 
 
 def _columns_ascend(csr: torch.Tensor) -> bool:

@@ -8,6 +8,7 @@ import scipy.sparse
 from ._api.decompositions import svd
 from ._arrays.contract import Csr, Host
 from ._arrays.extras import needs_extra
+from ._arrays.masks import require_unmasked
 from ._arrays.registry import backend_of, is_pydata_sparse
 from ._arrays.summation import LONGEST_SUM
 from ._intake.inputs import take_in
@@ -89,7 +90,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of ``X``, which has one sample a row. ``y`` is ignored."""
-        X = validate_data(self, _without_duplicates(X), **_ACCEPTED)
+        X = validate_data(self, _canonical(X), **_ACCEPTED)
         has_rule = any(x is not None for x in (self.threshold, self.rtol, self.energy, self.rank))
         state = self.random_state
         result = svd(
@@ -122,7 +123,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def transform(self, X: Any) -> Host:
         """Return the coordinates of each row of ``X`` along the components."""
         check_is_fitted(self)
-        X = validate_data(self, _without_duplicates(X), reset=False, **_ACCEPTED)
+        X = validate_data(self, _canonical(X), reset=False, **_ACCEPTED)
         scores: Host = _inner(X, self.components_) - _inner(self.mean_[None, :], self.components_)
         return scores
 
@@ -157,8 +158,9 @@ def _inner(X: Any, components: Host) -> Host:
     return np.ascontiguousarray(operator.times_transpose(components[None, ...])[0].T)
 
 
-def _without_duplicates(X: Any) -> Any:
-    """scikit-learn's conversions and statistics take each stored entry for one of its own."""
+def _canonical(X: Any) -> Any:
+    """scikit-learn drops a mask, and takes each duplicate entry for one of its own."""
+    require_unmasked(X)
     if not (scipy.sparse.issparse(X) or is_pydata_sparse(X)) or X.ndim != 2:
         return X
     X = backend_of(X).adopt(X)

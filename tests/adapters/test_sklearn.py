@@ -45,3 +45,10 @@ def test_no_components_and_two_rules():
     assert not model.inverse_transform(model.transform(np.eye(3))).any()
     with pytest.raises(ValueError, match="got threshold and rank"):
         ThresholdSVD(threshold=1, rank=2).fit(np.eye(3))
+
+
+def test_masked_entries_are_refused():
+    X = np.ma.masked_equal([[1.0, 2], [3, -9999]], -9999)
+    for method in (ThresholdSVD().fit, ThresholdSVD().fit(np.eye(2)).transform):
+        with pytest.raises(ValueError, match="masked"):
+            method(X)

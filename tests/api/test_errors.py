@@ -36,6 +36,8 @@ def operator(forward=lambda x: A @ x, adjoint=lambda y: A.T @ y):
         ([[1, 2], [3]], ValueError, "rectangular"),
         (np.zeros((2, 2), dtype="datetime64[s]"), TypeError, "datetime"),
         (np.ma.masked_equal(A, 5), ValueError, "masked"),
+        ([A, np.ma.masked_equal(A, 5)], ValueError, "masked"),
+        (list(np.ma.masked_equal(A, 5)), ValueError, "masked"),
         (scipy.sparse.coo_array(np.ones(3)), ValueError, "two-dimensional"),
         (operator(adjoint=None), ValueError, "no adjoint"),
         (operator(adjoint=None).T, ValueError, "no adjoint"),

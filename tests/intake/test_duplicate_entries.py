@@ -81,3 +81,18 @@ def test_pydata_sparse():
     overlooked = sparse.COO([ROWS, INDICES], DATA, (4, 3), has_duplicates=False, sorted=True)
     for given in (sparse.COO(dense), sparse.COO.from_numpy(dense, fill_value=2.0), overlooked):
         assert_means(given, given.todense())
+
+
+@pytest.mark.parametrize("form", ["coo", "csr", "torch"])
+def test_many_duplicates_keep_their_digits(form):
+    count = 300_000
+    data, zeros = np.full(count, 0.1, np.float32), np.zeros(count, int)
+    if form == "torch":
+        with warnings.catch_warnings(action="ignore"):
+            given = torch.sparse_coo_tensor(np.stack([zeros, zeros]), data, (2, 2))
+    else:
+        parts = (data, (zeros, zeros)) if form == "coo" else (data, zeros, [0, count, count])
+        given = getattr(scipy.sparse, f"{form}_array")(parts, shape=(2, 2))
+    S = np.asarray(bg.svd(given, 1.0).S)
+    assert S.dtype == np.float32
+    np.testing.assert_allclose(S, [0.1 * count], rtol=1e-6)

@@ -49,3 +49,11 @@ def test_the_transformer_breaks_ties_too():
     for seed in range(8):
         fitted = ThresholdSVD(method="deflation", random_state=seed).fit(X)
         assert fitted.components_[0, 0] > 0
+
+
+@pytest.mark.on("numpy", "torch")
+def test_ties_hold_far_below_the_largest_value(library):
+    A = (0.9 ** np.arange(256)[:, None] * scipy.linalg.hadamard(256)).astype(np.float32)
+    for seed in range(3):
+        result = library.fetch(bg.svd(library.array(A), rank=40, rng=seed, method="deflation"))
+        assert (result.Vh[:, 0] > 0).all()

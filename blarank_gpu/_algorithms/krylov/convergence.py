@@ -78,7 +78,10 @@ def angles(ritz: RitzValues, residuals: Host) -> Host:
     squares, rest = ritz.squares, _first_open(ritz, residuals)
     gaps = np.maximum(squares - rest[:, None], _CLUSTER_GAP * squares)
     is_lockable = np.arange(squares.shape[1]) < ritz.lockable[:, None]
-    return np.where(is_lockable, _stepped(squares, residuals, rest) / gaps, 0)
+    # Rounding mixes a vector with the first spare one too, however well that has converged.
+    to_spare = np.maximum(squares - ritz.next_square[:, None], _CLUSTER_GAP * squares)
+    rounding = _SHARE_OF_NOISE * ritz.noise[:, None] / to_spare
+    return np.where(is_lockable, _stepped(squares, residuals, rest) / gaps + rounding, 0)
 
 
 def _stepped(squares: Host, residuals: Host, top_of_rest: Host) -> Host:

@@ -141,6 +141,7 @@ def _add_methods():
     names = [f"__{side}{name}__" for name in arithmetic for side in ("", "r")]
     names += [f"__{name}__" for name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert")]
     names += ["__setitem__", "__iadd__", "__isub__", "__imul__", "conj", "all", "reshape", "copy"]
+    names += ["min", "max"]
     for name in names:
         setattr(ndarray, name, kernel(getattr(np.ndarray, name)))
 

@@ -90,7 +90,7 @@ class Generator:
 
 class csr_matrix:
     __module__ = "cupyx.scipy.sparse._csr"
-    ndim = 2
+    ndim, format = 2, "csr"
 
     def __init__(self, parts, shape=None):
         self._scipy = scipy.sparse.csr_matrix(unwrap(parts), shape=shape)
@@ -99,6 +99,7 @@ class csr_matrix:
     data = property(lambda self: ndarray(self._scipy.data, self._device))
     indices = property(lambda self: ndarray(self._scipy.indices, self._device))
     indptr = property(lambda self: ndarray(self._scipy.indptr, self._device))
+    nnz = property(lambda self: self._scipy.nnz)
     has_canonical_format = property(lambda self: self._checked().has_canonical_format)
     T = property(lambda self: csr_matrix(self._checked().T))
 
