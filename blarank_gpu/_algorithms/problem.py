@@ -21,6 +21,8 @@ ROUND_SHARE = RESIDUAL_SHARE / 2
 # The ceiling starts a quarter of the floor above θ, and each idle round multiplies that by four:
 # soon it clears any error that is rounding, and the rounds end.
 _CEILING_GROWTH = 4.0
+# Two idle rounds raise the ceiling by this many floors. More is no longer rounding.
+_FLOORS_OF_SLACK = 4
 
 
 def default_tol(work: Workspace) -> float:
@@ -65,6 +67,11 @@ class Solution(PerMember):
     """Approximate right vectors of values just under θ, as rows, to start a later call from."""
     angles: Host
     """About how far iterating left the leading vectors from the true ones; zero for the rest."""
+
+    def is_bound_over(self, limit: Host) -> Host:
+        """Flag the members whose bound exceeds ``limit`` by more than rounding."""
+        is_over: Host = self.bound > limit + _FLOORS_OF_SLACK * self.floor
+        return is_over
 
     @classmethod
     def seen_whole(

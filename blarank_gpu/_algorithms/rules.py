@@ -10,7 +10,7 @@ from .._arrays.contract import Host
 # The remainder is certified below one of these multiples of θ. The first proves the rank for a
 # margin of 0.1%; the second keeps the error bound under 1.01·θ.
 _TIGHT_MARGIN = 1.0009
-_LOOSE_MARGIN = 1.009
+LOOSE_MARGIN = 1.009
 TIE_IN_EPS = 8
 """A value within this many eps of θ equals it up to rounding, and so does not exceed it."""
 
@@ -71,7 +71,7 @@ class Rule(PerMember):
             theta = np.where(by_count, value_at(values, count), level)
             # After such a cut, only a value above the last one kept would change the answer.
             last_kept = np.where(by_count, value_at(values, np.maximum(count - 1, 0)), 0)
-            ceiling = np.clip(last_kept, _TIGHT_MARGIN * theta, _LOOSE_MARGIN * theta)
+            ceiling = np.clip(last_kept, _TIGHT_MARGIN * theta, LOOSE_MARGIN * theta)
         return Cut(count, level, theta, ceiling, capped=count < wanted, raised=asked < floor)
 
 

@@ -172,3 +172,7 @@ def check_promise(library, problem, given, A, options, rng):
     else:
         require("the first value left out", left_out, 1.001 * theta + rounding)
         require("θ", is_kept * (np.reshape(asked, (-1, 1)) * (1 - tol) - rounding[:, None]), S)
+
+
+def test_a_theta_that_creeps_up_near_the_floor():
+    check(LIBRARIES["torch"](), *seeded_problem([2, 1, 4682]))

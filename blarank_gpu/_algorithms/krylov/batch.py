@@ -7,7 +7,7 @@ from ..._arrays.contract import Host
 from ..direct.route import direct
 from ..locking import Locked
 from ..problem import Problem, Solution, spare_rows
-from ..rules import Cut
+from ..rules import LOOSE_MARGIN, Cut
 from .certificate import Certificate, Hypothesis
 from .search import SearchResult
 from .shrinkage_bound import is_within_tolerance
@@ -64,11 +64,13 @@ class Batch:
         return None if self._remaining == self._whole.size else self.solution(direct(self.problem))
 
     def solution(self, of_remaining: Solution | None = None) -> Solution:
-        """Join the members' solutions. For thresholding, replace those that miss its bound."""
+        """Join the members' solutions, and solve directly those whose bound is too loose."""
         whole, solution = self._whole, self._solutions.close(of_remaining)
-        if whole.shrinkage_tol is None:
-            return solution
-        is_within = is_within_tolerance(whole, solution, whole.shrinkage_tol)
+        # Near the floor, a θ that creeps up can pass for idle rounds, and raise the ceiling.
+        is_loose = solution.is_bound_over(LOOSE_MARGIN * solution.cut.theta)
+        is_within = ~(is_loose & whole.operator.is_stored)
+        if whole.shrinkage_tol is not None:
+            is_within &= is_within_tolerance(whole, solution, whole.shrinkage_tol)
         checked: Collector[Solution] = Collector(whole.work, whole.size)
         rest = checked.retire(is_within | solution.used_direct, solution)
         return checked.close(direct(whole.select(whole.work, rest)) if rest.size else None)
