@@ -3,6 +3,7 @@
 import math
 import sys
 from dataclasses import replace
+from typing import Any
 
 from blarank_gpu._arrays.device_model import DeviceModel
 
@@ -29,6 +30,13 @@ NUMPY_CPU = DeviceModel(
     panel_entries=2**21,
 )
 TORCH_CPU = replace(NUMPY_CPU, step_overhead=3.5e7, batched_eigh=(6e4, 3000, 3))
+_WITH_KERNELS: dict[str, Any] = {
+    "batched_eigh": (5e3, 200, 20),
+    "memory_rows": 3,
+    "sparse_entry_cost": 12,
+}
+NUMPY_WITH_KERNELS = replace(NUMPY_CPU, **_WITH_KERNELS)
+TORCH_WITH_KERNELS = replace(TORCH_CPU, **_WITH_KERNELS)
 
 # Not timed by this project. It assumes 10 TFLOP/s, 1 TB/s and a hundred launches in a millisecond.
 # The eigensolver's figures follow pytorch/pytorch#175585: 256 matrices took 0.6 ms in one batch at

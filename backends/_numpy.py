@@ -2,21 +2,25 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from blarank_gpu._arrays.contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
+from blarank_gpu._arrays.kernels import Kernels
 from blarank_gpu._arrays.masks import require_unmasked
 from blarank_gpu._arrays.registry import is_pydata_sparse
 
 from ._common import ready_for_blas
+from ._crews import numpy_crew
 from ._linear_operator import operator_products
-from ._models import NUMPY_CPU
+from ._models import NUMPY_CPU, NUMPY_WITH_KERNELS
 from ._sparse import canonical_csr, from_pydata
-from ._threads import is_worth_sharing, permitted_threads, python_team, shared_out
+from ._threads import is_worth_sharing, python_team, shared_out
+from .kernels import extension
+from .kernels.cpu import kernels_for
 
 _SMALL_TRIANGLE = 32
 # On a larger matrix LAPACK starts BLAS threads, which ours would fight.
@@ -29,7 +33,10 @@ class NumpyBackend(Backend):
     name = "numpy"
     xp = np
     device = "cpu"
-    model = NUMPY_CPU
+
+    def __init__(self) -> None:
+        self.kernels = _kernels()
+        self.model = NUMPY_WITH_KERNELS if self.kernels.vector_bytes else NUMPY_CPU
 
     def adopt(self, matrix: Any) -> Matrix:
         if scipy.sparse.issparse(matrix):
@@ -107,11 +114,17 @@ class NumpyBackend(Backend):
         return super().squared_frobenius(stack)
 
 
+@cache
+def _kernels() -> Kernels:
+    return kernels_for(np.asarray, np.empty, numpy_crew)
+
+
 def _factorised(factorise: Callable[[Array], Sequence[Array]], stack: Array) -> Sequence[Array]:
     is_serial = (
         min(stack.shape[1:]) <= _LARGEST_SERIAL_ORDER and stack[:1].size <= _MOST_SERIAL_ENTRIES
     )
-    threads = min(permitted_threads(), len(stack)) if is_serial and is_worth_sharing(stack) else 1
+    is_shared = is_serial and is_worth_sharing(stack)
+    threads = min(numpy_crew().threads, len(stack)) if is_shared else 1
     if threads == 1:
         return factorise(stack)
     return [np.concatenate(parts) for parts in shared_out(factorise, stack, python_team, threads)]
@@ -137,4 +150,4 @@ def on_cpu() -> Backend:
 
 
 def describe(index: None) -> str:
-    return f"NumPy {np.__version__}"
+    return f"NumPy {np.__version__}, {extension.describe()}"

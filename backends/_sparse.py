@@ -15,6 +15,8 @@ def canonical_csr(matrix: Any) -> Csr:
     """Take apart a SciPy or CuPy sparse matrix."""
     _require_two_dimensions(matrix)
     _require_sound(matrix)
+    if matrix.format == "csc":
+        return canonical_csr(matrix.T).transposed()
     dtype, shape = working_dtype(matrix.dtype), (int(matrix.shape[0]), int(matrix.shape[1]))
     csr = _merged(matrix, dtype)
     # Duplicates make a running total, which may be too long for single precision.

@@ -2,22 +2,21 @@
 
 import contextlib
 import ctypes
-import functools
-import os
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from blarank_gpu._arrays.contract import Array
+
+from ._crews import openmp_entry
 
 Team: TypeAlias = Callable[[Callable[[], None], int], None]
 """Runs a task on up to that many threads, the caller's among them, and waits for them all."""
 
 # Two milliseconds of LAPACK, in members times entries, with each member's fixed cost as 20 more.
 _WORTH_SHARING, _MEMBER_COST = 32_000, 20
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_FIRST_PROCESS = os.getpid()
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_PARALLEL = ctypes.CFUNCTYPE(None, _TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 
 
 def is_worth_sharing(stack: Array) -> bool:
@@ -78,31 +77,9 @@ def python_team(task: Callable[[], None], threads: int) -> None:
 def openmp_team(extension: str) -> Team | None:
     """Borrow the OpenMP threads of a compiled module, or return None if it shows none.
 
-    They spin for milliseconds after each of its operations, and would take that much from threads
-    of our own. Its LAPACK also knows not to start more threads inside their parallel region.
+    Its LAPACK knows not to start more threads inside their parallel region.
     """
-    # A forked process would wait for ever for the threads of its parent.
-    return _find_openmp(extension) if os.getpid() == _FIRST_PROCESS else None
-
-
-@functools.cache
-def _find_openmp(extension: str) -> Team | None:
-    try:
-        # The search goes on into the libraries that the module loads. GNU's, LLVM's and Intel's
-        # runtimes all have this entry point on Linux.
-        parallel: Any = ctypes.CDLL(extension).GOMP_parallel
-    except (OSError, AttributeError):
+    entry = openmp_entry(extension)
+    if not entry:
         return None
-    parallel.argtypes, parallel.restype = (
-        (_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint),
-        None,
-    )
-    return lambda task, threads: parallel(_TASK(lambda _: task()), None, threads, 0)
-
-
-def permitted_threads() -> int:
-    """The cores of this process, within the limits that the environment sets for BLAS."""
-    has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    limits = (os.environ.get(name, "") for name in _THREAD_VARIABLES)
-    return max(1, min([cores, *(int(limit) for limit in limits if limit.isdecimal())]))
+    return lambda task, threads: _PARALLEL(entry)(_TASK(lambda _: task()), None, threads, 0)

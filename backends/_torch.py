@@ -24,11 +24,13 @@ from blarank_gpu._arrays.contract import (
 )
 from blarank_gpu._arrays.notices import hidden_warnings
 
-from ._models import TORCH_CPU, TORCH_CUDA
+from ._models import TORCH_CPU, TORCH_CUDA, TORCH_WITH_KERNELS
 from ._numpy import NumpyBackend
 from ._threads import is_worth_sharing, openmp_team, shared_out
+from ._torch_kernels import cpu_kernels
 from ._torch_precision import FULL_PRECISION, without_autocast
 from ._torch_sparse import canonical_csr, quiet_sparse
+from .kernels import extension
 
 _LAPACK_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Up to this order, MKL's own threads gain nothing on one matrix.
@@ -47,7 +49,11 @@ class TorchBackend(Backend):
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
-        self.model = TORCH_CPU if device.type == "cpu" else TORCH_CUDA
+        self._is_cpu = device.type == "cpu"
+        self.model = TORCH_CUDA
+        if self._is_cpu:
+            self.kernels = cpu_kernels()
+            self.model = TORCH_WITH_KERNELS if self.kernels.vector_bytes else TORCH_CPU
         self.cuda_index = device.index if device.type == "cuda" else None
 
     @contextmanager
@@ -86,7 +92,7 @@ class TorchBackend(Backend):
             array = np.array(array)
         tensor = torch.from_numpy(array)
         # CUDA stages pageable memory before it returns, so the array may be freed at once.
-        return tensor if self.model is TORCH_CPU else tensor.to(self.device, non_blocking=True)
+        return tensor if self._is_cpu else tensor.to(self.device, non_blocking=True)
 
     def receive(self, array: Array, source: Backend) -> Array:
         if source.name == self.name:
@@ -145,7 +151,7 @@ class TorchBackend(Backend):
     def fastest_for(self, matrix: Any) -> Backend:
         is_small = matrix.layout == torch.strided and matrix.numel() <= _FEW_ENTRIES
         # NumPy shares the tensor's memory, and starts an operation in a quarter of the time.
-        return NumpyBackend() if is_small and self.model is TORCH_CPU else self
+        return NumpyBackend() if is_small and self._is_cpu else self
 
     def threads(self) -> int:
         return torch.get_num_threads() if self.device.type == "cpu" else 1
@@ -159,7 +165,7 @@ class TorchBackend(Backend):
     def gram(self, stack: Array) -> Array:
         size, _, n = stack.shape
         count = min(n // _LEAST_STRIP, 4)
-        if count < 2 or self.model is not TORCH_CPU:
+        if count < 2 or not self._is_cpu:
             return super().gram(stack)
         # Torch has no symmetric product. Strips of the lower triangle save a third of the time.
         gram = stack.new_empty(size, n, n)
@@ -274,5 +280,5 @@ def cuda_count() -> int:
 
 
 def describe(index: int | None) -> str:
-    version = f"torch {torch.__version__}"
-    return version if index is None else f"{version}, {torch.cuda.get_device_name(index)}"
+    detail = extension.describe() if index is None else torch.cuda.get_device_name(index)
+    return f"torch {torch.__version__}, {detail}"

@@ -19,6 +19,8 @@ def canonical_csr(tensor: torch.Tensor, dtype: torch.dtype) -> Csr:
         _require_sound(tensor)
         if tensor.layout == torch.sparse_csr and _columns_ascend(tensor):
             values = tensor.values()
+        elif tensor.layout == torch.sparse_csc and _columns_ascend(tensor.mT):
+            return canonical_csr(tensor.mT, dtype).transposed()
         else:
             # Duplicates make a running total, which a narrower type could not hold.
             double = torch.promote_types(dtype, torch.float64)

@@ -165,5 +165,6 @@ def _canonical(X: Any) -> Any:
         return X
     X = backend_of(X).adopt(X)
     if isinstance(X, Csr):
-        return scipy.sparse.csr_array((X.data, X.indices, X.indptr), X.shape)
+        kind = scipy.sparse.csc_array if X.by_columns else scipy.sparse.csr_array
+        return kind((X.data, X.indices, X.indptr), X.shape)
     return X

@@ -47,7 +47,7 @@ def set_limits(monkeypatch):
     from blarank_backends import _models
 
     def change(**fields):
-        for model in (_models.NUMPY_CPU, _models.TORCH_CPU, _models.CUPY_CUDA, _models.TORCH_CUDA):
+        for model in (x for x in vars(_models).values() if isinstance(x, _models.DeviceModel)):
             for name, value in fields.items():
                 assert name in vars(model)
                 monkeypatch.setitem(vars(model), name, value)

@@ -4,13 +4,14 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .device_model import DeviceModel
+from .kernels import Border, Kernels
 
 Array: TypeAlias = Any
 """An array of the backend's library, on the backend's device."""
@@ -33,10 +34,19 @@ class Csr:
     indices: Array
     indptr: Array
     shape: tuple[int, int]
+    by_columns: bool = False
+    """Whether the arrays are those of the transpose, as in CSC."""
 
     @property
     def dtype(self) -> DType:
         return self.data.dtype
+
+    def transposed(self) -> "Csr":
+        return replace(self, shape=self.shape[::-1], by_columns=not self.by_columns)
+
+
+FusedNormal: TypeAlias = Callable[[Array, Border | None], tuple[Array, Array]]
+"""`Kernels.normal` for one matrix."""
 
 
 @dataclass(frozen=True)
@@ -47,9 +57,12 @@ class Products:
     apply_transpose: Callable[[Array], Array]
     shape: tuple[int, int]
     dtype: DType
+    normal: FusedNormal | None = None
+    normal_of_transpose: FusedNormal | None = None
 
     def transposed(self) -> "Products":
-        return Products(self.apply_transpose, self.apply, self.shape[::-1], self.dtype)
+        normals = self.normal_of_transpose, self.normal
+        return Products(self.apply_transpose, self.apply, self.shape[::-1], self.dtype, *normals)
 
 
 Matrix: TypeAlias = Array | Csr | Products
@@ -66,6 +79,7 @@ class Backend(ABC):
     xp: Any
     device: Any
     model: DeviceModel
+    kernels = Kernels()
     cuda_index: int | None = None
     """The GPU that holds the arrays, for exchanging them without a trip to the host."""
     convergence_error: type[Exception] = np.linalg.LinAlgError
@@ -110,6 +124,7 @@ class Backend(ABC):
         """Invert nonsingular lower triangular matrices, without waiting."""
 
     def sparse_products(self, matrix: Csr) -> Products:
+        """The matrix is stored by rows."""
         raise TypeError(f"the {self.name} backend has no sparse matrices")
 
     def receive(self, array: Array, source: "Backend") -> Array:

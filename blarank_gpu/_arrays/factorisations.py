@@ -28,11 +28,14 @@ class Eigenpairs:
     vectors: Array
     """The columns V, in descending order of value."""
     diagnostics: tuple[Array, Array, Array]
-    """For `EigenvalueCheck`: −Λ, and the squared norms of (GV − VΛ)X and (VᴴV − I)X."""
+    """For `EigenvalueCheck`: Λ, and the squared norms of (GV − VΛ)X and (VᴴV − I)X."""
 
     @classmethod
     def of(cls, work: Workspace, hermitian: Array) -> "Eigenpairs":
         backend, (size, order, _) = work.backend, hermitian.shape
+        fused = backend.kernels.eigenpairs(hermitian, _typed_probe(work, order), squares=False)
+        if fused is not None:
+            return cls(*fused)
         # Decomposing the negative saves reversing the vectors.
         negative = -hermitian
         values, vectors = backend.eigh(negative)
@@ -43,7 +46,15 @@ class Eigenpairs:
         residual -= backend.multiply(vectors, values[:, :, None] * probe)
         loss = backend.adjoint_product(vectors, mixed) - probe
         norms = backend.squared_frobenius(residual), backend.squared_frobenius(loss)
-        return cls(vectors, (values, *norms))
+        return cls(vectors, (-values, *norms))
+
+    @classmethod
+    def of_gram(cls, precise: Workspace, tall: Array) -> "Eigenpairs":
+        """Those of AᴴA, for a stack that the kernels take. The vectors have the precision of A."""
+        probe = _typed_probe(precise, tall.shape[2])
+        fused = precise.backend.kernels.eigenpairs(tall, probe, squares=True)
+        assert fused is not None
+        return cls(*fused)
 
 
 @dataclass(frozen=True)
@@ -57,8 +68,8 @@ class EigenvalueCheck:
     @classmethod
     def of(cls, diagnostics: list[Host], eps: float) -> "EigenvalueCheck":
         """Judge the diagnostics once read, for a caller who works to ``eps``."""
-        negated, squared_residual, squared_loss = diagnostics
-        values, order = -negated, negated.shape[1]
+        values, squared_residual, squared_loss = diagnostics
+        order = values.shape[1]
         # Rounding spreads both errors over all directions.
         residual, loss = np.sqrt(squared_residual / order), np.sqrt(squared_loss / order)
         is_sorted = (values[:, :-1] >= values[:, 1:]).all(axis=1)
@@ -78,6 +89,10 @@ def _probe(order: int) -> Host:
     draw = np.random.default_rng(order).standard_normal((1, order, _PROBE_WIDTH))
     probe: Host = draw / np.linalg.norm(draw, axis=2, keepdims=True)
     return probe
+
+
+def _typed_probe(work: Workspace, order: int) -> Host:
+    return _probe(order).astype(f"{'c' if work.is_complex else 'f'}{work.itemsize}")
 
 
 def checked_eigenvalues(
@@ -113,6 +128,8 @@ def thin_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
 def _checked_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
     """In a cluster, divide and conquer can fail or lose orthogonality. QR iteration does not."""
     backend, (size, m, n) = work.backend, stack.shape
+    if (fused := backend.kernels.svd(stack)) is not None:
+        return fused
     try:
         factors = backend.svd(stack)
         faulty = _not_orthonormal(work, factors[0], factors[2].mT)
@@ -148,6 +165,8 @@ def _not_orthonormal(work: Workspace, *stacks: Array) -> Host:
 def singular_values(work: Workspace, stack: Array) -> Array:
     if _has_troublesome_side(work, stack):
         return thin_svd(work, stack)[1]
+    if (fused := work.backend.kernels.svd(stack)) is not None:
+        return fused[1]
     try:
         return work.backend.singular_values(stack)
     except work.backend.convergence_error:

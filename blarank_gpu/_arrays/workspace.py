@@ -89,6 +89,8 @@ class Workspace:
 
     def product(self, rows: Array, matrix: Array) -> Array:
         """Return ``rows @ matrix`` for a large ``matrix``, however long the sums."""
+        if (fused := self.backend.kernels.product(rows, matrix)) is not None:
+            return fused
         product = self.backend.product
         # Double precision has digits to spare, and a short product is not worth a copy of A.
         is_fine = self.is_single and not self.model.slices_copy
@@ -98,6 +100,8 @@ class Workspace:
 
     def inner(self, rows: Array, others: Array) -> Array:
         """Return ``rows @ othersᴴ``. Only ``rows``, the thinner one, is copied to conjugate."""
+        if (fused := self.backend.kernels.product(rows, others.mT, self.is_complex)) is not None:
+            return fused
         return self.conj(self.product(self.conj(rows), others.mT))
 
     def column_inner(self, *stacks: Array) -> Array:

@@ -181,7 +181,7 @@ def _moved_matrix(matrix: Matrix, home: Backend, backend: Backend) -> Matrix:
     if isinstance(matrix, Csr):
         parts = (matrix.data, matrix.indices, matrix.indptr)
         data, indices, indptr = (moved(part, home, backend) for part in parts)
-        return Csr(data, indices, indptr, matrix.shape)
+        return replace(matrix, data=data, indices=indices, indptr=indptr)
     if isinstance(matrix, Products):
         # An operator cannot move, so the blocks go to it.
         return Products(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays.contract import Array, Host
+from .._arrays.kernels import Border
 from .._arrays.orthogonalise import project_out
 from .._arrays.summation import LONGEST_SUM, RUNNING_TERMS, RunningSum, running_error
 from .._arrays.workspace import Workspace
@@ -125,7 +126,12 @@ class Operator(ABC):
 
     def normal(self, rows: Array) -> Array:
         """Return ``rows @ AᴴA``."""
-        return self.times(self.times_adjoint(rows))
+        fused = self.fused_normal(rows, None)
+        return self.times(self.times_adjoint(rows)) if fused is None else fused[0]
+
+    def fused_normal(self, rows: Array, border: Border | None) -> tuple[Array, Array] | None:
+        """`Kernels.normal` for this operator."""
+        return None
 
     def gram(self, deflated: Array) -> Array:
         """Return RᴴR for R = A(I − VᴴV), where V is ``deflated``.

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays.batching import take
 from .._arrays.contract import Array, Host, Products
+from .._arrays.kernels import Border
 from .._arrays.workspace import Workspace
 from .base import Operator, spans
 
@@ -25,8 +26,8 @@ class PassCounter:
     def start(cls, size: int) -> "PassCounter":
         return cls(np.zeros(size, dtype=np.int64), np.arange(size))
 
-    def count(self) -> None:
-        self.totals[self.members] += 1
+    def count(self, passes: int = 1) -> None:
+        self.totals[self.members] += passes
 
     def select(self, members: Host) -> "PassCounter":
         return replace(self, members=self.members[members])
@@ -50,6 +51,12 @@ class Dense(Operator):
     def times_transpose(self, rows: Array) -> Array:
         self._passes.count()
         return self.work.product(rows, self._stack.mT)
+
+    def fused_normal(self, rows: Array, border: Border | None) -> tuple[Array, Array] | None:
+        fused = self.work.backend.kernels.normal(rows, self._stack, border)
+        if fused is not None:
+            self._passes.count(2)
+        return fused
 
     def transposed(self) -> Operator:
         return Dense(self.work, self._stack.mT, self._passes)
@@ -95,6 +102,12 @@ class Implicit(Operator):
     def times_transpose(self, rows: Array) -> Array:
         self._passes.count()
         return self._products.apply(rows[0, ...].mT).mT[None, ...]
+
+    def fused_normal(self, rows: Array, border: Border | None) -> tuple[Array, Array] | None:
+        if self._products.normal is None:
+            return None
+        self._passes.count(2)
+        return self._products.normal(rows, border)
 
     def transposed(self) -> Operator:
         swapped = Implicit(self.work, self._products.transposed(), self._entries, self._passes)

@@ -21,6 +21,10 @@ _GOLDEN, _WHOLE = 2654435769, 2**32
 
 def sparse_products(work: Workspace, matrix: Csr, terms: int | None = None) -> Products:
     """Return products in which no sum has much more than ``terms`` terms."""
+    if matrix.by_columns:
+        return sparse_products(work, matrix.transposed(), terms).transposed()
+    if (fused := work.backend.kernels.sparse_products(matrix)) is not None:
+        return fused
     terms = terms or (RUNNING_TERMS if work.is_single else LONGEST_SUM)
     (m, n), before, after = matrix.shape, [], []
     if min(n, matrix.data.shape[0]) > terms:

@@ -1,9 +1,11 @@
 """The direct route for stored matrices, above all where a plain Gram matrix would fail."""
 
+import os
+
 import numpy as np
 import pytest
 import torch
-from blarank_backends import _threads
+from blarank_backends import _crews, _threads
 from checks import assert_promise, assert_thresholded, decompose, member
 from libraries import run_python
 from matrices import DTYPES, exact_svt, gaussian, with_spectrum
@@ -155,12 +157,12 @@ def test_batches_on_several_threads():
     # The suite's own workers have one thread each.
     code = """
 import numpy as np, torch, blarank_gpu as bg
-from blarank_backends import _threads
+from blarank_backends import _crews, _threads
 shared, share = [], _threads.shared_out
 for name in ("_numpy", "_torch"):
     module = __import__(f"blarank_backends.{name}", fromlist=["_"])
     module.shared_out = lambda *args, name=name: shared.append(name) or share(*args)
-    module.permitted_threads = lambda: 3
+    module.numpy_crew = lambda: _crews.Crew(3)
 torch.set_num_threads(3)
 A = torch.randn(1001, 20, 9, dtype=torch.complex128)
 U, S, Vh = torch.linalg.svd(A, full_matrices=False)
@@ -174,7 +176,7 @@ assert torch.get_num_threads() == 3
 assert "_numpy" in shared
 assert "_torch" in shared or _threads.openmp_team(torch._C.__file__) is None
 """
-    run_python(code)
+    run_python(code, env=os.environ | {"BLARANK_KERNELS": "off"})
 
 
 @pytest.mark.parametrize("team", [_threads.python_team, _threads.openmp_team(torch._C.__file__)])
@@ -259,7 +261,7 @@ def test_tensors_can_be_viewed_and_resized(shape):
 
 
 def test_a_forked_process_does_not_wait_for_its_parents_threads(monkeypatch):
-    monkeypatch.setattr(_threads, "_FIRST_PROCESS", -1)
+    monkeypatch.setattr(_crews, "_FIRST_PROCESS", -1)
     assert _threads.openmp_team(torch._C.__file__) is None
 
 

@@ -15,6 +15,7 @@ largest rank in the stack, since the others are their mirror image or zero.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -95,11 +96,6 @@ class Shrinker:
         """``tau`` is a column, and ``is_transposed`` tells that A is a view of a wide stack."""
         self.values, self.tau, self.vectors = values, tau, vectors
         self._work, self._is_transposed = work, is_transposed
-        self._c = np.maximum(values, tau)
-        self._k = k = max(1, int(np.count_nonzero((values > tau).any(axis=0))))
-        self._leading = vectors if k == values.shape[1] else vectors[:, :, :k]
-        self._losses = tau / self._c[:, :k]
-        self._gains = work.upload(1 - self._losses[:, None, :])
 
     @classmethod
     def of(cls, operator: Operator, goal: ShrinkageGoal, is_transposed: bool) -> "Shrinker":
@@ -129,6 +125,9 @@ class Shrinker:
 
     def apply(self, A: Array) -> Array:
         """Return the result. A may have any scale."""
+        fused = self._work.backend.kernels.shrink(A, self.vectors, self.values, self.tau)
+        if fused is not None:
+            return fused
         if 2 * self._k < A.shape[2]:
             return self._long_product(*self.factors(A))
         return self._long_product(
@@ -137,8 +136,11 @@ class Shrinker:
 
     def pull_back(self, A: Array, G: Array, needs_A: bool, needs_tau: bool) -> tuple[Array, Array]:
         """Return ∂A and ∂τ, or None if not needed. A must have the scale of the values."""
-        work, multiply, k = self._work, self._work.backend.multiply, self._k
-        V, leading = self.vectors, self._leading
+        work, V = self._work, self.vectors
+        fused = work.backend.kernels.shrink_gradient(A, V, self.values, self.tau, G, needs_A)
+        if fused is not None:
+            return fused[0], work.upload(fused[1]) if needs_tau else None
+        multiply, k, leading = work.backend.multiply, self._k, self._leading
         # By thin factors it takes seven products with k vectors, in place of three with n.
         is_thin = 7 * k < 2.5 * A.shape[2]
         if is_thin:
@@ -164,6 +166,28 @@ class Shrinker:
         half = multiply(leading, Z)
         of_A = self._long_product(G, multiply(leading, self._gained_rows()))
         return self._long_product(A, half + work.adjoint(half), onto=of_A), of_tau
+
+    @cached_property
+    def _c(self) -> Host:
+        c: Host = np.maximum(self.values, self.tau)
+        return c
+
+    @cached_property
+    def _k(self) -> int:
+        return max(1, int(np.count_nonzero((self.values > self.tau).any(axis=0))))
+
+    @property
+    def _leading(self) -> Array:
+        return self.vectors[:, :, : self._k]
+
+    @cached_property
+    def _losses(self) -> Host:
+        losses: Host = self.tau / self._c[:, : self._k]
+        return losses
+
+    @cached_property
+    def _gains(self) -> Array:
+        return self._work.upload(1 - self._losses[:, None, :])
 
     def _gained_rows(self) -> Array:
         """diag(g) Vᴴ, without its zero rows."""

@@ -87,7 +87,7 @@ def spectrum(operator: Operator, goal: Goal) -> Spectrum:
     for way, is_sure in _gram_ways(operator, goal):
         if not (is_sure or _looks_shallow(way, operator, grams.estimate(way.forming), goal)):
             continue
-        pairs = Eigenpairs.of(way.solving, way.solving.cast(grams.exact(way.forming)))
+        pairs = grams.eigenpairs(way)
         check = EigenvalueCheck.of(way.solving.read(*pairs.diagnostics), work.eps)
         values = np.sqrt(np.maximum(check.values, 0))
         squared_norm = values[:, 0] ** 2
@@ -146,7 +146,9 @@ def _gram_ways(operator: Operator, goal: Goal) -> Iterator[tuple[GramPrecision, 
     work, (_, m, n) = operator.work, operator.shape
     ways = [GramPrecision(work, work)]
     if work.is_single:
-        ways += [GramPrecision(work, work.in_double), GramPrecision(work.in_double, work.in_double)]
+        # A kernel forms the Gram matrix in double for little more, since it converts as it reads.
+        mixed = [] if _is_fused(operator) else [GramPrecision(work, work.in_double)]
+        ways += [*mixed, GramPrecision(work.in_double, work.in_double)]
     extra = costs.left_vectors(operator, min(n // 2, goal.most_kept)) if goal.needs_left else 0
     affordable = costs.full_svd(operator, goal.needs_right) - extra
     if work.model.svd_loops(operator.shape[0], m):
@@ -169,12 +171,24 @@ def _gram_ways(operator: Operator, goal: Goal) -> Iterator[tuple[GramPrecision, 
                 yield way, False
 
 
+def _is_fused(operator: Operator) -> bool:
+    return (
+        operator.work.backend.kernels.takes_gram(operator.shape)
+        and operator.shape[2] < _WORTH_MEASURING
+    )
+
+
 class _Grams:
     """AᴴA, formed once for each precision in turn."""
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
         self._latest: tuple[Workspace, Array] | None = None
+
+    def eigenpairs(self, way: GramPrecision) -> Eigenpairs:
+        if self._latest is None and _is_fused(self._operator):
+            return Eigenpairs.of_gram(way.solving, self._operator.whole())
+        return Eigenpairs.of(way.solving, way.solving.cast(self.exact(way.forming)))
 
     def exact(self, precise: Workspace) -> Array:
         if self._latest is None or self._latest[0] is not precise:

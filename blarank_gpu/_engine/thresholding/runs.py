@@ -65,7 +65,8 @@ def runs_of(source: Input, work: Workspace) -> Iterator[Run]:
     """Like `chunks_of`, in the shorter runs that suit the closed form on a CPU."""
     for chunk in chunks_of(source, work):
         size, first = chunk.tall.shape[0], chunk.members.start
-        runs = [] if size == 1 else spectrum.runs(chunk.scaled(np.zeros(size, dtype=np.int64)))
+        is_whole = size == 1 or work.backend.kernels.takes_shrinkage(chunk.tall.shape)
+        runs = [] if is_whole else spectrum.runs(chunk.scaled(np.zeros(size, dtype=np.int64)))
         if len(runs) < 2:
             yield chunk
             continue

@@ -21,8 +21,8 @@ def prepared(chunk: Any, shape: tuple[int, int], long_axis: int) -> Any:
         return matrix
     # Not every library can slice or join its sparse matrices, so SciPy does it for all.
     parts = tuple(home.to_host(part) for part in (matrix.data, matrix.indices, matrix.indptr))
-    stored = scipy.sparse.csr_array(parts, shape)
-    return stored.tocsc() if long_axis else stored
+    stored = (scipy.sparse.csc_array if matrix.by_columns else scipy.sparse.csr_array)(parts, shape)
+    return stored.tocsc() if long_axis else stored.tocsr()
 
 
 def cut(chunk: Any, part: slice, long_axis: int) -> Any:

@@ -1,0 +1,79 @@
+"""Finding the threads of BLAS or OpenMP, to borrow them and to keep to their limits.
+
+They spin for milliseconds after their own work, and would take that time from threads of ours.
+"""
+
+import ctypes
+import functools
+import os
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, NamedTuple
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# NumPy's wheels rename OpenBLAS's functions, so that SciPy's copy does not clash with them.
+_OPENBLAS_NAMES = ("scipy_openblas_{}64_", "scipy_openblas_{}", "openblas_{}64_", "openblas_{}")
+_OPENBLAS_HAS_PTHREADS = 1
+_FIRST_PROCESS = os.getpid()
+
+
+class Crew(NamedTuple):
+    """`Team` in kernels/c/call.h: a count, and the address of a way to run on them, or zeros."""
+
+    threads: int
+    openmp: int = 0
+    openblas: int = 0
+
+
+ALONE = Crew(1)
+
+
+def numpy_crew() -> Crew:
+    """As many threads as NumPy's BLAS may use just now, which `threadpoolctl` can change."""
+    limit, entry = _numpy_blas()
+    return Crew(max(1, limit()), openblas=entry)
+
+
+def openmp_entry(extension: str) -> int:
+    """The address of `GOMP_parallel` for a compiled module, or zero if it shows none."""
+    # A forked process would wait for ever for the threads of its parent.
+    return _find_openmp(extension) if os.getpid() == _FIRST_PROCESS else 0
+
+
+@functools.cache
+def _find_openmp(extension: str) -> int:
+    # GNU's, LLVM's and Intel's runtimes all have this entry point on Linux.
+    return _address(_function(extension, "GOMP_parallel"))
+
+
+@functools.cache
+def _numpy_blas() -> tuple[Callable[[], int], int]:
+    path = str(import_module("numpy._core._multiarray_umath").__file__)
+    for name in _OPENBLAS_NAMES:
+        limit, kind = (_function(path, name.format(x)) for x in ("get_num_threads", "get_parallel"))
+        if limit and kind and kind() == _OPENBLAS_HAS_PTHREADS:
+            # OpenBLAS starts these again after a fork.
+            return limit, _address(_function(path, "gotoblas_pthread"))
+        if limit and kind and kind():
+            return limit, 0
+    return _function(path, "MKL_Get_Max_Threads") or _permitted_threads, 0
+
+
+def _function(extension: str, name: str) -> Any:
+    try:
+        # The search goes on into the libraries that the module loads.
+        return getattr(ctypes.PyDLL(extension), name)
+    except (OSError, AttributeError):
+        return None
+
+
+def _address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _permitted_threads() -> int:
+    """The cores of this process, within the limits that the environment sets for BLAS."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    limits = (os.environ.get(name, "") for name in _THREAD_VARIABLES)
+    return min([cores, *(int(limit) for limit in limits if limit.isdecimal())])

@@ -1,0 +1,14 @@
+// The one template. It is compiled for each dtype (IS_SINGLE, IS_COMPLEX) and instruction set
+// (VECTOR_BYTES), and exports only its table, under the name VARIANT.
+#include "eigh.h"
+#include "jacobi.h"
+#include "normal.h"
+#include "product.h"
+#include "shrink.h"
+#include "sparse.h"
+
+Variant VARIANT = {
+    [PRODUCT] = product, [NORMAL] = normal, [SPARSE] = sparse,
+    [EIGH] = eigh,       [SVD] = svd,       [SHRINK] = shrink,
+    [SHRINK_GRADIENT] = shrink_gradient,
+};

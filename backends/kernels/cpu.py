@@ -1,0 +1,151 @@
+"""The kernels behind the contract: which work they take, and the arrays that they fill."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from blarank_gpu._arrays.contract import Array, Csr, Host, Products
+from blarank_gpu._arrays.kernels import Border, Kernels
+
+from .._crews import Crew
+from . import sparse
+from .extension import load
+from .launcher import Launcher
+
+_DOUBLE = np.dtype(np.float64)
+# From this many real numbers across a block on, BLAS has made up for packing its operands.
+_WIDEST_BLOCK = 32
+# Under this many entries in a member's product, BLAS is done before a kernel has started.
+_FEWEST_ENTRIES = 2**12
+# A group of lanes takes as long as LAPACK does for one member in this many of their order.
+_ORDER_PER_MEMBER = 32
+# Beyond these orders, a group of members falls out of the core's cache and LAPACK or BLAS wins.
+_LARGEST_EIGH, _LARGEST_SHRINK, _LARGEST_JACOBI = 192, 80, 48
+# Sums in the lanes are not compensated. Those of products run over bands, and Jacobi's over rows.
+_MOST_ROWS, _MOST_JACOBI_ROWS = 4096, 256
+# Lanes that a short batch leaves empty may waste this many multiplications.
+_HARMLESS_WASTE = 2**17
+_FULL_GROUP = 8
+
+
+def kernels_for(
+    view: Callable[[Array], Host],
+    empty: Callable[[tuple[int, ...], np.dtype[Any]], Array],
+    crew: Callable[[], Crew],
+) -> Kernels:
+    extension = load()
+    if isinstance(extension, str):
+        return Kernels()
+    return CpuKernels(Launcher(extension, view, empty, crew))
+
+
+class CpuKernels(Kernels):
+    def __init__(self, launcher: Launcher) -> None:
+        self._launcher = launcher
+        self._view, self._empty, self._run = launcher.view, launcher.empty, launcher.run
+        self.vector_bytes = launcher.extension.vector_bytes
+
+    def product(self, rows: Array, matrix: Array, conjugates: bool = False) -> Array | None:
+        if not _is_thin_product(rows, matrix):
+            return None
+        X, M = self._view(rows), self._view(matrix)
+        out = self._empty((*X.shape[:2], M.shape[2]), X.dtype)
+        work = M.size * self._launcher.padded_width(X)
+        self._run("product", conjugates, work, X, M, self._view(out))
+        return out
+
+    def normal(
+        self, rows: Array, matrix: Array, border: Border | None
+    ) -> tuple[Array, Array] | None:
+        if not _is_thin_product(rows, matrix):
+            return None
+        X, A = self._view(rows), self._view(matrix)
+        out = self._empty(X.shape, X.dtype)
+        on_border, bordering = self._launcher.bordered(X, border)
+        work = 2 * A.size * self._launcher.padded_width(X)
+        self._run("normal", 0, work, X, A, self._view(out), *bordering)
+        return out, on_border
+
+    def sparse_products(self, matrix: Csr) -> Products | None:
+        return sparse.products(self._launcher, matrix) if matrix.data.shape[0] else None
+
+    def takes_gram(self, shape: tuple[int, ...]) -> bool:
+        size, m, n = shape
+        fills_lanes = size >= _FULL_GROUP or m * n * n <= _HARMLESS_WASTE
+        return _suits_eigh(size, n) and m <= _MOST_ROWS and fills_lanes
+
+    def eigenpairs(
+        self, stack: Array, probe: Host, squares: bool
+    ) -> tuple[Array, tuple[Array, Array, Array]] | None:
+        size, m, n = stack.shape
+        if not (self.takes_gram(stack.shape) if squares else _suits_eigh(size, n)):
+            return None
+        A = self._view(stack)
+        vectors, numbers = self._empty((size, n, n), A.dtype), self._empty((n + 2, size), _DOUBLE)
+        # NumPy is slow along short rows, so the batch lies along memory.
+        rows = self._view(numbers).T[:, None, :]
+        operands = probe, A, rows[:, :, :n], self._view(vectors), rows[:, :, n:]
+        self._run("eigh", squares, size * (m + 30 * n) * n * n, *operands)
+        return vectors, (numbers[:n].T, numbers[n], numbers[n + 1])
+
+    def svd(self, stack: Array) -> tuple[Array, Array, Array] | None:
+        size, n, m = stack.shape[0], *sorted(stack.shape[1:])
+        if not (0 < n <= _LARGEST_JACOBI and m <= _MOST_JACOBI_ROWS and m * n < 256 * size):
+            return None
+        A, is_wide = self._view(stack), stack.shape[1] < stack.shape[2]
+        # Rows for the vectors, as the algorithms hold them.
+        long, short = (self._empty((size, n, side), A.dtype) for side in (m, n))
+        values = np.empty((size, 1, n))
+        operands = A.mT if is_wide else A, self._view(long).mT, values, self._view(short).mT
+        self._run("svd", 0, 40 * size * m * n * n, *operands)
+        if not np.isfinite(values).all():
+            return None
+        S = self._empty((size, n), A.real.dtype)
+        self._view(S)[...] = values[:, 0]
+        if A.dtype.kind == "c":
+            np.conjugate(self._view(short), out=self._view(short))
+        return (short.mT, S, long) if is_wide else (long.mT, S, short)
+
+    def takes_shrinkage(self, shape: tuple[int, ...]) -> bool:
+        return self.takes_gram(shape) and shape[2] <= _LARGEST_SHRINK
+
+    def shrink(self, A: Array, vectors: Array, values: Host, tau: Host) -> Array | None:
+        if not self.takes_shrinkage(A.shape):
+            return None
+        operands = self._spectrum(A, vectors, values, tau)
+        out = self._empty_like(operands[0])
+        self._run("shrink", 0, 4 * operands[0].size * A.shape[2], *operands, self._view(out))
+        return out
+
+    def shrink_gradient(
+        self, A: Array, vectors: Array, values: Host, tau: Host, G: Array, needs_A: bool
+    ) -> tuple[Array, Host] | None:
+        if not self.takes_shrinkage(A.shape):
+            return None
+        operands = self._spectrum(A, vectors, values, tau)
+        of_A, of_tau = self._empty_like(operands[0]) if needs_A else None, np.empty((len(A), 1, 1))
+        outputs = self._view(of_A) if needs_A else None, of_tau
+        work = 12 * operands[0].size * A.shape[2]
+        self._run("shrink_gradient", 0, work, *operands, self._view(G), *outputs)
+        return of_A, of_tau[:, 0, 0]
+
+    def _spectrum(self, A: Array, vectors: Array, values: Host, tau: Host) -> list[Host]:
+        return [self._view(A), self._view(vectors), values[:, None, :], tau[:, :, None]]
+
+    def _empty_like(self, stack: Host) -> Array:
+        size, m, n = stack.shape
+        if stack.strides[1] < stack.strides[2]:
+            return self._empty((size, n, m), stack.dtype).mT
+        return self._empty(stack.shape, stack.dtype)
+
+
+def _is_thin_product(rows: Array, matrix: Array) -> bool:
+    (size, width, _), (other_size, m, n) = rows.shape, matrix.shape
+    is_alike = size == other_size and rows.dtype == matrix.dtype
+    parts = 2 if "complex" in str(rows.dtype) else 1
+    return bool(is_alike and 0 < width * parts <= _WIDEST_BLOCK and m * n >= _FEWEST_ENTRIES)
+
+
+def _suits_eigh(size: int, order: int) -> bool:
+    return 0 < order <= min(_LARGEST_EIGH, _ORDER_PER_MEMBER * size)

@@ -1,0 +1,49 @@
+"""Loading the compiled module, if it was built and is wanted."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._crews import Crew
+
+VARIABLE = "BLARANK_KERNELS"
+_VECTOR_BYTES = {"baseline": 16, "avx2": 32, "avx512": 64}
+_ON, _OFF = ("", "on", "1", "true", "yes"), ("off", "0", "false", "no")
+
+
+@dataclass(frozen=True)
+class Extension:
+    run: Callable[[str, int, int, Crew, tuple[object, ...]], None]
+    instruction_set: int
+    name: str
+
+    @property
+    def vector_bytes(self) -> int:
+        return _VECTOR_BYTES[self.name]
+
+
+@functools.cache
+def load() -> Extension | str:
+    """Return the module at its widest permitted instruction set, or the reason why not."""
+    setting = os.environ.get(VARIABLE, "").strip().lower()
+    if setting in _OFF:
+        return f"turned off by {VARIABLE}"
+    if setting not in (*_ON, *_VECTOR_BYTES):
+        raise ValueError(
+            f"{VARIABLE} must be on, off, {', '.join(_VECTOR_BYTES)}; got {os.environ[VARIABLE]!r}"
+        )
+    try:
+        from ._compiled import instruction_sets, run
+    except ModuleNotFoundError:
+        return "not built; reinstall with GCC or Clang"
+    except ImportError as error:
+        return f"cannot be loaded: {error}"
+    usable = instruction_sets()
+    name = setting if setting in usable else usable[-1]
+    return Extension(run, usable.index(name), name)
+
+
+def describe() -> str:
+    found = load()
+    return f"no CPU kernels: {found}" if isinstance(found, str) else f"CPU kernels: {found.name}"

@@ -1,0 +1,46 @@
+"""Running a kernel on the arrays and the threads of one library."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blarank_gpu._arrays.contract import Array, Host
+from blarank_gpu._arrays.kernels import Border
+
+from .._crews import ALONE, Crew
+from .extension import Extension
+
+# Waking a thread takes about as long as this many multiplications.
+_WORTH_A_THREAD = 2**18
+
+
+@dataclass(frozen=True)
+class Launcher:
+    extension: Extension
+    view: Callable[[Array], Host]
+    """Shows the library's array as NumPy's, without a copy."""
+    empty: Callable[[tuple[int, ...], np.dtype[Any]], Array]
+    crew: Callable[[], Crew]
+
+    def run(self, kernel: str, option: int, multiplications: int, *operands: Host | None) -> None:
+        """`SIGNATURES` in c/module.c lists the operands of each kernel."""
+        worthwhile = multiplications // _WORTH_A_THREAD
+        crew = self.crew() if worthwhile > 1 else ALONE
+        if 1 < worthwhile < crew.threads:
+            crew = crew._replace(threads=worthwhile)
+        self.extension.run(kernel, option, self.extension.instruction_set, crew, operands)
+
+    def bordered(self, rows: Host, border: Border | None) -> tuple[Array, list[Host | None]]:
+        """Return an array for the border's column of a result, and the border's three operands."""
+        if border is None:
+            return None, [None, None, None]
+        out = self.empty((*rows.shape[:2], 1), rows.dtype)
+        return out, [self.view(part) for part in (border.of_rows, border.of_matrix, out)]
+
+    def padded_width(self, rows: Host) -> int:
+        """How many real multiplications each entry of A meets. A narrow block wastes lanes."""
+        parts = 2 if rows.dtype.kind == "c" else 1
+        lanes = self.extension.vector_bytes * parts // rows.itemsize
+        return int(max(rows.shape[1] * parts, lanes) * parts)

@@ -1,0 +1,71 @@
+"""Fused operations that a backend may offer beside its library's own.
+
+Each returns None where it has nothing faster, and the caller then runs its portable code. Their
+long sums keep their digits, and need no cutting up.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .contract import Array, Csr, Host, Products
+
+
+@dataclass(frozen=True)
+class Border:
+    """One more column for A, and one more for the block of rows that multiplies Aᴴ."""
+
+    of_matrix: Array
+    of_rows: Array
+
+
+class Kernels:
+    """Those of a backend that has none."""
+
+    vector_bytes = 0
+    """A block is best a whole number of these wide."""
+
+    def product(self, rows: Array, matrix: Array, conjugates: bool = False) -> Array | None:
+        """Return ``rows @ matrix``, or the product with its conjugate."""
+        return None
+
+    def normal(
+        self, rows: Array, matrix: Array, border: Border | None
+    ) -> tuple[Array, Array] | None:
+        """Return ``rows @ AᴴA`` from one pass over A, and the border's column of that if any."""
+        return None
+
+    def sparse_products(self, matrix: Csr) -> Products | None:
+        return None
+
+    def takes_gram(self, shape: tuple[int, ...]) -> bool:
+        """Whether `eigenpairs` squares a tall stack of this shape."""
+        return False
+
+    def eigenpairs(
+        self, stack: Array, probe: Host, squares: bool
+    ) -> tuple[Array, tuple[Array, Array, Array]] | None:
+        """Return the fields of `Eigenpairs` for a Hermitian stack, or for AᴴA if it ``squares``.
+
+        It works in the dtype of the ``probe``. The vectors have the stack's, which may be narrower.
+        """
+        return None
+
+    def svd(self, stack: Array) -> tuple[Array, Array, Array] | None:
+        return None
+
+    def takes_shrinkage(self, shape: tuple[int, ...]) -> bool:
+        """Whether the two below take a tall stack of this shape. They make no temporaries."""
+        return False
+
+    def shrink(self, A: Array, vectors: Array, values: Host, tau: Host) -> Array | None:
+        """`Shrinker.apply`."""
+        return None
+
+    def shrink_gradient(
+        self, A: Array, vectors: Array, values: Host, tau: Host, G: Array, needs_A: bool
+    ) -> tuple[Array, Host] | None:
+        """`Shrinker.pull_back`."""
+        return None
