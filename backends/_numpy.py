@@ -2,14 +2,13 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from blarank_gpu._arrays.contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
-from blarank_gpu._arrays.kernels import Kernels
 from blarank_gpu._arrays.masks import require_unmasked
 from blarank_gpu._arrays.registry import is_pydata_sparse
 
@@ -21,10 +20,12 @@ from ._sparse import canonical_csr, from_pydata
 from ._threads import is_worth_sharing, python_team, shared_out
 from .kernels import extension
 from .kernels.cpu import kernels_for
+from .kernels.launcher import HostLibrary
 
 _SMALL_TRIANGLE = 32
 # On a larger matrix LAPACK starts BLAS threads, which ours would fight.
 _LARGEST_SERIAL_ORDER, _MOST_SERIAL_ENTRIES = 25, 4096
+_LIBRARY = HostLibrary(np.asarray, np.empty, numpy_crew)
 
 
 class NumpyBackend(Backend):
@@ -35,7 +36,7 @@ class NumpyBackend(Backend):
     device = "cpu"
 
     def __init__(self) -> None:
-        self.kernels = _kernels()
+        self.kernels = kernels_for(_LIBRARY)
         self.model = NUMPY_WITH_KERNELS if self.kernels.vector_bytes else NUMPY_CPU
 
     def adopt(self, matrix: Any) -> Matrix:
@@ -112,11 +113,6 @@ class NumpyBackend(Backend):
         if stack.flags.c_contiguous and stack.dtype == np.float64 and stack.size:
             return self.short_squared_norms(stack.reshape(len(stack), -1))
         return super().squared_frobenius(stack)
-
-
-@cache
-def _kernels() -> Kernels:
-    return kernels_for(np.asarray, np.empty, numpy_crew)
 
 
 def _factorised(factorise: Callable[[Array], Sequence[Array]], stack: Array) -> Sequence[Array]:

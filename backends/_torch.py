@@ -27,10 +27,11 @@ from blarank_gpu._arrays.notices import hidden_warnings
 from ._models import TORCH_CPU, TORCH_CUDA, TORCH_WITH_KERNELS
 from ._numpy import NumpyBackend
 from ._threads import is_worth_sharing, openmp_team, shared_out
-from ._torch_kernels import cpu_kernels
+from ._torch_kernels import TENSORS
 from ._torch_precision import FULL_PRECISION, without_autocast
 from ._torch_sparse import canonical_csr, quiet_sparse
 from .kernels import extension
+from .kernels.cpu import kernels_for
 
 _LAPACK_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Up to this order, MKL's own threads gain nothing on one matrix.
@@ -52,7 +53,7 @@ class TorchBackend(Backend):
         self._is_cpu = device.type == "cpu"
         self.model = TORCH_CUDA
         if self._is_cpu:
-            self.kernels = cpu_kernels()
+            self.kernels = kernels_for(TENSORS)
             self.model = TORCH_WITH_KERNELS if self.kernels.vector_bytes else TORCH_CPU
         self.cuda_index = device.index if device.type == "cuda" else None
 

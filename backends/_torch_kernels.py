@@ -1,26 +1,19 @@
 """The CPU kernels on the memory of tensors and on torch's threads."""
 
-import functools
 from typing import Any
 
 import numpy as np
 import torch
 
 from blarank_gpu._arrays.contract import Host
-from blarank_gpu._arrays.kernels import Kernels
 
 from ._crews import Crew, openmp_entry
-from .kernels.cpu import kernels_for
+from .kernels.launcher import HostLibrary
 
 _DTYPES = {
     np.dtype(name): getattr(torch, name)
     for name in ("float32", "float64", "complex64", "complex128")
 }
-
-
-@functools.cache
-def cpu_kernels() -> Kernels:
-    return kernels_for(_view, _empty, _crew)
 
 
 def _view(tensor: torch.Tensor) -> Host:
@@ -35,3 +28,6 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> torch.Tensor:
 
 def _crew() -> Crew:
     return Crew(torch.get_num_threads(), openmp=openmp_entry(torch._C.__file__))
+
+
+TENSORS = HostLibrary(_view, _empty, _crew)

@@ -42,6 +42,12 @@ def library(request):
 
 
 @pytest.fixture
+def without_kernels(monkeypatch):
+    """Leave all work to the array libraries, for tests that tamper with those."""
+    monkeypatch.setenv("BLARANK_KERNELS", "off")
+
+
+@pytest.fixture
 def set_limits(monkeypatch):
     """Change fields of every device's model."""
     from blarank_backends import _models

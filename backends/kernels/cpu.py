@@ -1,17 +1,15 @@
 """The kernels behind the contract: which work they take, and the arrays that they fill."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
 
 import numpy as np
 
 from blarank_gpu._arrays.contract import Array, Csr, Host, Products
-from blarank_gpu._arrays.kernels import Border, Kernels
+from blarank_gpu._arrays.kernels import Border, Kernels, Shrinkage
 
-from .._crews import Crew
 from . import sparse
-from .extension import load
-from .launcher import Launcher
+from .extension import Extension, load
+from .launcher import HostLibrary, Launcher
 
 _DOUBLE = np.dtype(np.float64)
 # From this many real numbers across a block on, BLAS has made up for packing its operands.
@@ -29,15 +27,13 @@ _HARMLESS_WASTE = 2**17
 _FULL_GROUP = 8
 
 
-def kernels_for(
-    view: Callable[[Array], Host],
-    empty: Callable[[tuple[int, ...], np.dtype[Any]], Array],
-    crew: Callable[[], Crew],
-) -> Kernels:
-    extension = load()
-    if isinstance(extension, str):
-        return Kernels()
-    return CpuKernels(Launcher(extension, view, empty, crew))
+def kernels_for(library: HostLibrary) -> Kernels:
+    return _kernels(load(), library)
+
+
+@functools.cache
+def _kernels(extension: Extension | str, library: HostLibrary) -> Kernels:
+    return Kernels() if isinstance(extension, str) else CpuKernels(Launcher(extension, library))
 
 
 class CpuKernels(Kernels):
@@ -110,34 +106,34 @@ class CpuKernels(Kernels):
     def takes_shrinkage(self, shape: tuple[int, ...]) -> bool:
         return self.takes_gram(shape) and shape[2] <= _LARGEST_SHRINK
 
-    def shrink(self, A: Array, vectors: Array, values: Host, tau: Host) -> Array | None:
+    def shrink(self, A: Array, shrinkage: Shrinkage) -> Array | None:
         if not self.takes_shrinkage(A.shape):
             return None
-        operands = self._spectrum(A, vectors, values, tau)
-        out = self._empty_like(operands[0])
+        out, operands = self._start_shrinking(A, shrinkage, has_result=True)
         self._run("shrink", 0, 4 * operands[0].size * A.shape[2], *operands, self._view(out))
         return out
 
     def shrink_gradient(
-        self, A: Array, vectors: Array, values: Host, tau: Host, G: Array, needs_A: bool
+        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool
     ) -> tuple[Array, Host] | None:
         if not self.takes_shrinkage(A.shape):
             return None
-        operands = self._spectrum(A, vectors, values, tau)
-        of_A, of_tau = self._empty_like(operands[0]) if needs_A else None, np.empty((len(A), 1, 1))
+        of_A, operands = self._start_shrinking(A, shrinkage, has_result=needs_A)
+        of_tau = np.empty((len(A), 1, 1))
         outputs = self._view(of_A) if needs_A else None, of_tau
         work = 12 * operands[0].size * A.shape[2]
         self._run("shrink_gradient", 0, work, *operands, self._view(G), *outputs)
         return of_A, of_tau[:, 0, 0]
 
-    def _spectrum(self, A: Array, vectors: Array, values: Host, tau: Host) -> list[Host]:
-        return [self._view(A), self._view(vectors), values[:, None, :], tau[:, :, None]]
-
-    def _empty_like(self, stack: Host) -> Array:
-        size, m, n = stack.shape
-        if stack.strides[1] < stack.strides[2]:
-            return self._empty((size, n, m), stack.dtype).mT
-        return self._empty(stack.shape, stack.dtype)
+    def _start_shrinking(
+        self, A: Array, shrinkage: Shrinkage, has_result: bool
+    ) -> tuple[Array, list[Host]]:
+        stack, vectors, out = self._view(A), self._view(shrinkage.vectors), None
+        if has_result and shrinkage.is_transposed:
+            out = self._empty(stack.mT.shape, stack.dtype).mT
+        elif has_result:
+            out = self._empty(stack.shape, stack.dtype)
+        return out, [stack, vectors, shrinkage.values[:, None, :], shrinkage.tau[:, :, None]]
 
 
 def _is_thin_product(rows: Array, matrix: Array) -> bool:

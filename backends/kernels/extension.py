@@ -12,7 +12,7 @@ _VECTOR_BYTES = {"baseline": 16, "avx2": 32, "avx512": 64}
 _ON, _OFF = ("", "on", "1", "true", "yes"), ("off", "0", "false", "no")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Extension:
     run: Callable[[str, int, int, Crew, tuple[object, ...]], None]
     instruction_set: int
@@ -23,15 +23,18 @@ class Extension:
         return _VECTOR_BYTES[self.name]
 
 
-@functools.cache
 def load() -> Extension | str:
     """Return the module at its widest permitted instruction set, or the reason why not."""
-    setting = os.environ.get(VARIABLE, "").strip().lower()
+    return _load(os.environ.get(VARIABLE, "").strip().lower())
+
+
+@functools.cache
+def _load(setting: str) -> Extension | str:
     if setting in _OFF:
         return f"turned off by {VARIABLE}"
     if setting not in (*_ON, *_VECTOR_BYTES):
         raise ValueError(
-            f"{VARIABLE} must be on, off, {', '.join(_VECTOR_BYTES)}; got {os.environ[VARIABLE]!r}"
+            f"{VARIABLE} must be one of on, off, {', '.join(_VECTOR_BYTES)}; got {setting!r}"
         )
     try:
         from ._compiled import instruction_sets, run

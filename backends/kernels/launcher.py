@@ -16,18 +16,23 @@ from .extension import Extension
 _WORTH_A_THREAD = 2**18
 
 
-@dataclass(frozen=True)
-class Launcher:
-    extension: Extension
+@dataclass(frozen=True, eq=False)
+class HostLibrary:
     view: Callable[[Array], Host]
     """Shows the library's array as NumPy's, without a copy."""
     empty: Callable[[tuple[int, ...], np.dtype[Any]], Array]
     crew: Callable[[], Crew]
 
+
+class Launcher:
+    def __init__(self, extension: Extension, library: HostLibrary) -> None:
+        self.extension = extension
+        self.view, self.empty, self._crew = library.view, library.empty, library.crew
+
     def run(self, kernel: str, option: int, multiplications: int, *operands: Host | None) -> None:
         """`SIGNATURES` in c/module.c lists the operands of each kernel."""
         worthwhile = multiplications // _WORTH_A_THREAD
-        crew = self.crew() if worthwhile > 1 else ALONE
+        crew = self._crew() if worthwhile > 1 else ALONE
         if 1 < worthwhile < crew.threads:
             crew = crew._replace(threads=worthwhile)
         self.extension.run(kernel, option, self.extension.instruction_set, crew, operands)

@@ -7,7 +7,7 @@ long sums keep their digits, and need no cutting up.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
     from .contract import Array, Csr, Host, Products
@@ -19,6 +19,15 @@ class Border:
 
     of_matrix: Array
     of_rows: Array
+
+
+class Shrinkage(Protocol):
+    """What the kernels read of a `Shrinker`."""
+
+    values: Host
+    tau: Host
+    vectors: Array
+    is_transposed: bool
 
 
 class Kernels:
@@ -60,12 +69,12 @@ class Kernels:
         """Whether the two below take a tall stack of this shape. They make no temporaries."""
         return False
 
-    def shrink(self, A: Array, vectors: Array, values: Host, tau: Host) -> Array | None:
+    def shrink(self, A: Array, shrinkage: Shrinkage) -> Array | None:
         """`Shrinker.apply`."""
         return None
 
     def shrink_gradient(
-        self, A: Array, vectors: Array, values: Host, tau: Host, G: Array, needs_A: bool
+        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool
     ) -> tuple[Array, Host] | None:
         """`Shrinker.pull_back`."""
         return None

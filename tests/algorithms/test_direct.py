@@ -199,7 +199,7 @@ FAULTS = {
 
 
 @pytest.fixture(params=FAULTS)
-def faulty_eigh(request, library, monkeypatch):
+def faulty_eigh(request, library, monkeypatch, without_kernels):
     """Spoil the last member in every call of the eigensolver. Gives the list of those calls."""
     kinds = {type(backend_of(x)) for x in (library.array(np.ones(1)), np.ones(1))}
     calls = []
@@ -275,7 +275,7 @@ def test_a_tall_matrix_of_low_rank_is_still_deflated(noise):
 
 
 @pytest.mark.on("numpy", "torch")
-def test_an_svd_that_does_not_converge_is_repeated(library, monkeypatch):
+def test_an_svd_that_does_not_converge_is_repeated(library, monkeypatch, without_kernels):
     A = np.random.default_rng(0).standard_normal((3, 20, 9)) * np.logspace(0, -12, 9)
     backend, failures = type(backend_of(library.array(A))), []
 

@@ -51,9 +51,11 @@ typedef enum { FLOAT32, FLOAT64, COMPLEX64, COMPLEX128, INTEGER, OTHER } Dtype;
 
 static Dtype dtype_of(const Py_buffer *buffer) {
     static const char *const formats[] = {"f", "d", "Zf", "Zd"};
+    // The machine's own byte order may be spelt out.
+    const char *format = buffer->format + strspn(buffer->format, PY_LITTLE_ENDIAN ? "@=<" : "@=>");
     for (Dtype dtype = FLOAT32; dtype <= COMPLEX128; dtype++)
-        if (strcmp(buffer->format, formats[dtype]) == 0) return dtype;
-    return strlen(buffer->format) == 1 && strchr("ilq", buffer->format[0]) ? INTEGER : OTHER;
+        if (strcmp(format, formats[dtype]) == 0) return dtype;
+    return strlen(format) == 1 && strchr("ilq", format[0]) ? INTEGER : OTHER;
 }
 
 static bool admits(char letter, Dtype variant, Dtype dtype) {

@@ -95,7 +95,7 @@ class Shrinker:
     ) -> None:
         """``tau`` is a column, and ``is_transposed`` tells that A is a view of a wide stack."""
         self.values, self.tau, self.vectors = values, tau, vectors
-        self._work, self._is_transposed = work, is_transposed
+        self._work, self.is_transposed = work, is_transposed
 
     @classmethod
     def of(cls, operator: Operator, goal: ShrinkageGoal, is_transposed: bool) -> "Shrinker":
@@ -125,7 +125,7 @@ class Shrinker:
 
     def apply(self, A: Array) -> Array:
         """Return the result. A may have any scale."""
-        fused = self._work.backend.kernels.shrink(A, self.vectors, self.values, self.tau)
+        fused = self._work.backend.kernels.shrink(A, self)
         if fused is not None:
             return fused
         if 2 * self._k < A.shape[2]:
@@ -137,7 +137,7 @@ class Shrinker:
     def pull_back(self, A: Array, G: Array, needs_A: bool, needs_tau: bool) -> tuple[Array, Array]:
         """Return ∂A and ∂τ, or None if not needed. A must have the scale of the values."""
         work, V = self._work, self.vectors
-        fused = work.backend.kernels.shrink_gradient(A, V, self.values, self.tau, G, needs_A)
+        fused = work.backend.kernels.shrink_gradient(A, self, G, needs_A)
         if fused is not None:
             return fused[0], work.upload(fused[1]) if needs_tau else None
         multiply, k, leading = work.backend.multiply, self._k, self._leading
@@ -207,6 +207,6 @@ class Shrinker:
 
     def _long_product(self, tall: Array, small: Array, onto: Array = None) -> Array:
         multiply = self._work.backend.multiply
-        if not self._is_transposed:
+        if not self.is_transposed:
             return multiply(tall, small, onto)
         return multiply(small.mT, tall.mT, None if onto is None else onto.mT).mT

@@ -5,7 +5,6 @@ precision, and leaves whatever is unusual to the general path: bad input, an ext
 cut or a doubtful eigensolver.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -78,6 +77,5 @@ def gradients_small(
     return of_A, of_tau.reshape(()) if needs_tau else None
 
 
-@functools.cache
 def _workspace(dtype: np.dtype[Any]) -> Workspace:
     return Workspace(backend_of(None), dtype, seed=0)
