@@ -10,6 +10,7 @@ from blarank_gpu._arrays.device_model import DeviceModel
 # Timed with OpenBLAS and MKL, at about 75 GFLOP/s.
 NUMPY_CPU = DeviceModel(
     step_overhead=1.5e7,
+    check_overhead=1.5e7,
     memory_rows=14,
     sparse_entry_cost=40,
     double_slowdown=1.7,
@@ -17,6 +18,8 @@ NUMPY_CPU = DeviceModel(
     batched_eigh=(1e5, 5000, 4),
     qr_column_cost=1500,
     member_overhead=8e4,
+    block_widths=(16, 24),
+    probe_width=12,
     largest_batched_eigh=math.inf,
     largest_batched_svd=math.inf,
     qr_loops=False,
@@ -29,20 +32,26 @@ NUMPY_CPU = DeviceModel(
     undivided_bytes=2**19,
     panel_entries=2**21,
 )
-TORCH_CPU = replace(NUMPY_CPU, step_overhead=3.5e7, batched_eigh=(6e4, 3000, 3))
+TORCH_CPU = replace(
+    NUMPY_CPU, step_overhead=3.5e7, check_overhead=3.5e7, batched_eigh=(6e4, 3000, 3)
+)
+# The kernels pack nothing, so a narrow block costs no more for each vector than a wide one.
 _WITH_KERNELS: dict[str, Any] = {
     "batched_eigh": (5e3, 200, 20),
-    "memory_rows": 3,
+    "memory_rows": 4,
     "sparse_entry_cost": 12,
+    "block_widths": (8, 12),
+    "probe_width": 8,
 }
-NUMPY_WITH_KERNELS = replace(NUMPY_CPU, **_WITH_KERNELS)
-TORCH_WITH_KERNELS = replace(TORCH_CPU, **_WITH_KERNELS)
+NUMPY_WITH_KERNELS = replace(NUMPY_CPU, step_overhead=1e7, check_overhead=5e7, **_WITH_KERNELS)
+TORCH_WITH_KERNELS = replace(TORCH_CPU, step_overhead=2e7, check_overhead=6e7, **_WITH_KERNELS)
 
 # Not timed by this project. It assumes 10 TFLOP/s, 1 TB/s and a hundred launches in a millisecond.
 # The eigensolver's figures follow pytorch/pytorch#175585: 256 matrices took 0.6 ms in one batch at
 # order 32, and a millisecond each in a loop at order 48.
 CUPY_CUDA = DeviceModel(
     step_overhead=1e10,
+    check_overhead=1e10,
     memory_rows=20,
     sparse_entry_cost=100,
     # It is 2 on cards made for computing, and 32 or more on the others.
@@ -51,6 +60,8 @@ CUPY_CUDA = DeviceModel(
     batched_eigh=(1e5, 2e4, 100),
     qr_column_cost=5000,
     member_overhead=8e4,
+    block_widths=(16, 24),
+    probe_width=12,
     largest_batched_eigh=math.inf,
     largest_batched_svd=32,
     qr_loops=True,

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from blarank_gpu._arrays.contract import Array, Csr, Host, Products
+from blarank_gpu._arrays.contract import Array, Csr, DType, Host, Products
 from blarank_gpu._arrays.kernels import Border, Kernels, Shrinkage
 
 from . import sparse
@@ -65,6 +65,18 @@ class CpuKernels(Kernels):
 
     def sparse_products(self, matrix: Csr) -> Products | None:
         return sparse.products(self._launcher, matrix) if matrix.data.shape[0] else None
+
+    def cholesky(self, gram: Array, shift: float | None) -> tuple[Array, Array, Array] | None:
+        size, n, _ = gram.shape
+        if not _suits_eigh(2 * size, n):
+            return None
+        G = self._view(gram)
+        lower, inverse = self._empty(G.shape, G.dtype), self._empty(G.shape, G.dtype)
+        figures = self._empty((size,), _DOUBLE)
+        outputs = self._view(lower), self._view(inverse), self._view(figures)[:, None, None]
+        shifts = None if shift is None else np.array([[[shift]]])
+        self._run("cholesky", 0, size * (n + 30) * n * n, G, shifts, *outputs)
+        return lower, inverse, figures
 
     def takes_gram(self, shape: tuple[int, ...]) -> bool:
         size, m, n = shape
@@ -138,9 +150,14 @@ class CpuKernels(Kernels):
 
 def _is_thin_product(rows: Array, matrix: Array) -> bool:
     (size, width, _), (other_size, m, n) = rows.shape, matrix.shape
-    is_alike = size == other_size and rows.dtype == matrix.dtype
-    parts = 2 if "complex" in str(rows.dtype) else 1
-    return bool(is_alike and 0 < width * parts <= _WIDEST_BLOCK and m * n >= _FEWEST_ENTRIES)
+    if m * n < _FEWEST_ENTRIES or size != other_size or rows.dtype != matrix.dtype:
+        return False
+    return bool(0 < width * _parts(rows.dtype) <= _WIDEST_BLOCK)
+
+
+@functools.cache
+def _parts(dtype: DType) -> int:
+    return 2 if "complex" in str(dtype) else 1
 
 
 def _suits_eigh(size: int, order: int) -> bool:

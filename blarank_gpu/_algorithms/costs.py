@@ -43,11 +43,13 @@ def small_svd(operator: Operator, order: int) -> float:
 
 
 def check(operator: Operator, basis: int) -> float:
-    return eigh(operator, basis) + overhead(operator)
+    model = operator.work.model
+    return eigh(operator, basis) + overhead(operator) * model.check_overhead / model.step_overhead
 
 
 def lanczos_step(operator: Operator, width: int, basis: int) -> float:
-    orthogonalising = operator.shape[2] * (width + 14.0) * (4 * basis + 24 * width)
+    rows = width + operator.work.model.memory_rows
+    orthogonalising = operator.shape[2] * rows * (4.0 * basis + 24 * width)
     factoring = 2500 * width**2 + operator.work.model.member_overhead
     return 2 * operator.product_cost(width) + orthogonalising + factoring + overhead(operator)
 

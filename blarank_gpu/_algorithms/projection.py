@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays.contract import Array, Host
 from .._arrays.factorisations import padded_svd, thin_svd
-from .._arrays.orthogonalise import cholesky_factors, is_near_identity, unit_diagonal
+from .._arrays.orthogonalise import Whitening
 from .._arrays.workspace import Workspace
 from .._operators import Operator
 from .problem import Triplets
@@ -33,13 +33,8 @@ class Projection:
     @classmethod
     def of(cls, operator: Operator, basis: Array, count: Host) -> "Projection":
         work, image = operator.work, operator.image(basis)
-        products = work.column_inner(image.mT).mT
-        lengths = work.xp.sqrt(work.real(work.xp.linalg.diagonal(products)))
-        gram, norms = unit_diagonal(work, products)
-        lower, inverse, usable = cholesky_factors(work, gram)
-        is_sound = usable & is_near_identity(work, gram)
-        lower, whitener = lengths[:, :, None] * lower, inverse / norms[:, None, :]
-        return cls(work, basis, count, image, lower, whitener, is_sound)
+        factors = Whitening(work, work.column_inner(image.mT).mT)
+        return cls(work, basis, count, image, factors.lower(), factors.whitener, factors.is_sound())
 
     def rotated(self, *along: Array) -> tuple[Triplets, list[Host]]:
         """Return the exact SVD, whose values are at most A's own, and read ``along`` too."""

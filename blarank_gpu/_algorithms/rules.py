@@ -80,6 +80,8 @@ def value_at(values: Host, positions: Host) -> Host:
     width = values.shape[1]
     if width == 0:
         return np.zeros(len(values))
+    if len(values) == 1 and 0 <= (position := positions[0]) < width:
+        return values[:, position].copy()
     picked = values[np.arange(len(values)), np.minimum(positions, width - 1)]
     return np.where(positions < width, picked, 0.0)
 

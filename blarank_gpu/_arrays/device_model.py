@@ -14,6 +14,8 @@ class DeviceModel:
 
     step_overhead: float
     """Python's and the launches' share of one block step, which a batch pays once."""
+    check_overhead: float
+    """The same for a stopping check, whose reasoning runs on the host."""
     member_overhead: float
     """What the small products and factors of a block step cost each member, however tiny."""
     memory_rows: int
@@ -28,6 +30,11 @@ class DeviceModel:
     """The same for each member of a batch that does not loop."""
     qr_column_cost: float
     """What Householder QR spends on each entry beyond its products."""
+
+    block_widths: tuple[int, int]
+    """For a dense matrix that fits the cache, and for one that does not."""
+    probe_width: int
+    """Beyond this, a wider block hardly shortens the certificate of a dense matrix."""
 
     largest_batched_eigh: float
     largest_batched_svd: float

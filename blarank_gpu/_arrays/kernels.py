@@ -49,6 +49,14 @@ class Kernels:
     def sparse_products(self, matrix: Csr) -> Products | None:
         return None
 
+    def cholesky(self, gram: Array, shift: float | None) -> tuple[Array, Array, Array] | None:
+        """Return L, L⁻¹ and a figure, which is infinite where they had to be I.
+
+        With a ``shift`` these are the factors of `Whitening`, and its distance from the identity.
+        Without one, ``gram`` is factored as it is, and the figure is ‖L⁻¹‖_F².
+        """
+        return None
+
     def takes_gram(self, shape: tuple[int, ...]) -> bool:
         """Whether `eigenpairs` squares a tall stack of this shape."""
         return False

@@ -1,5 +1,7 @@
 """Orthonormalising blocks of rows by Cholesky-QR, the only route that GPUs run in batches."""
 
+import math
+
 from .contract import Array
 from .summation import LONGEST_SUM, RUNNING_TERMS
 from .workspace import Workspace
@@ -26,13 +28,41 @@ def project_out(work: Workspace, block: Array, basis: Array) -> Array:
     """Remove from ``block`` its components along the orthonormal or zero rows of ``basis``."""
     if basis.shape[1] == 0:
         return block
-    return block - work.inner(block, basis) @ basis
+    return block - work.combine(work.inner(block, basis), basis)
 
 
-def cholesky_factors(work: Workspace, gram: Array) -> tuple[Array, Array, Array]:
-    """Return L and L⁻¹ with ``gram = L Lᴴ``, and success flags. A failure gives I, never NaN."""
-    lower, usable = _usable_cholesky(work, gram)
-    return lower, work.backend.invert_lower(lower), usable
+class Whitening:
+    """The factors of one Cholesky-QR pass, from the Gram matrix L Lᴴ of some rows.
+
+    They are found at a unit diagonal. A failure there gives I, never NaN, and zero rows stay zero.
+    """
+
+    whitener: Array
+    """L⁻¹."""
+
+    def __init__(self, work: Workspace, gram: Array, is_shifted: bool = False) -> None:
+        """A shifted pass succeeds on dependent rows too."""
+        self._work, self._gram = work, gram
+        self._fused = work.backend.kernels.cholesky(gram, _shift(work, gram) * is_shifted)
+        if self._fused is not None:
+            self.whitener = self._fused[1]
+            return
+        self._unit, norms = _unit_diagonal(work, gram)
+        factored = _shifted(work, self._unit) if is_shifted else self._unit
+        self._unit_lower, self._usable = _usable_cholesky(work, factored)
+        self.whitener = work.backend.invert_lower(self._unit_lower) / norms[:, None, :]
+
+    def lower(self) -> Array:
+        if self._fused is not None:
+            return self._fused[0]
+        lengths = self._work.xp.sqrt(self._work.real(self._work.xp.linalg.diagonal(self._gram)))
+        return lengths[:, :, None] * self._unit_lower
+
+    def is_sound(self) -> Array:
+        """Flag the members on which an unshifted pass reaches full accuracy."""
+        if self._fused is not None:
+            return self._fused[2] < _NEAR_IDENTITY
+        return self._usable & _is_near_identity(self._work, self._unit)
 
 
 def _usable_cholesky(work: Workspace, gram: Array) -> tuple[Array, Array]:
@@ -44,12 +74,11 @@ def _usable_cholesky(work: Workspace, gram: Array) -> tuple[Array, Array]:
     return xp.where(usable[:, None, None], lower, work.eye(gram.shape[-1])), usable
 
 
-def is_near_identity(work: Workspace, gram: Array) -> Array:
-    """Flag the Gram matrices on which one Cholesky-QR pass reaches full accuracy."""
+def _is_near_identity(work: Workspace, gram: Array) -> Array:
     return work.backend.squared_frobenius(gram - work.eye(gram.shape[-1])) < _NEAR_IDENTITY
 
 
-def unit_diagonal(work: Workspace, gram: Array) -> tuple[Array, Array]:
+def _unit_diagonal(work: Workspace, gram: Array) -> tuple[Array, Array]:
     """Return G and d with ``gram = diag(d) G diag(d)``; a zero row has d = 1 and Gᵢᵢ = 1."""
     xp = work.xp
     squares = work.real(xp.linalg.diagonal(gram))
@@ -61,9 +90,8 @@ def unit_diagonal(work: Workspace, gram: Array) -> tuple[Array, Array]:
 
 def cholesky_qr(work: Workspace, block: Array) -> tuple[Array, Array]:
     """Make nearly orthonormal rows orthonormal, and flag where they were. Zero rows stay zero."""
-    gram, norms = unit_diagonal(work, work.inner(block, block))
-    _, inverse, usable = cholesky_factors(work, gram)
-    return (inverse / norms[:, None, :]) @ block, usable & is_near_identity(work, gram)
+    whitening = Whitening(work, work.inner(block, block))
+    return whitening.whitener @ block, whitening.is_sound()
 
 
 def orthonormal_basis(work: Workspace, block: Array) -> Array:
@@ -117,9 +145,9 @@ def _repeated_cholesky_qr(work: Workspace, block: Array) -> Array | None:
     noise = work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
     block = block / lengths[:, :, None] + noise
     for _ in range(_MOST_SHIFTED_PASSES):
-        gram, norms = unit_diagonal(work, work.column_inner(block.mT).mT)
-        is_last = work.read(is_near_identity(work, gram))[0].all()
-        lower, _ = _usable_cholesky(work, gram if is_last else shifted(work, gram))
+        gram, norms = _unit_diagonal(work, work.column_inner(block.mT).mT)
+        is_last = work.read(_is_near_identity(work, gram))[0].all()
+        lower, _ = _usable_cholesky(work, gram if is_last else _shifted(work, gram))
         # Multiplying by the inverse would not keep the span of ill-conditioned rows.
         block = work.backend.solve_lower(lower, block / norms[:, :, None])
         if is_last:
@@ -135,12 +163,22 @@ def orthonormalise(work: Workspace, block: Array, basis: Array) -> tuple[Array, 
     """
     xp, width = work.xp, block.shape[1]
     block = project_out(work, _whiten(work, block), basis)
-    _, inverse, usable = cholesky_factors(work, work.inner(block, block))
+    inverse, squares = _inverse_factor(work, work.inner(block, block))
     # The Gram matrix is at most I, so this bounds the inverse of its least eigenvalue.
-    loss = work.backend.squared_frobenius(inverse) - (width - 1)
-    usable = usable & (loss < _MILD_LOSS / work.eps)
+    loss = squares - (width - 1)
+    usable = loss < _MILD_LOSS / work.eps
     inverse = xp.where(usable[:, None, None], inverse, work.eye(width))
     return inverse @ block, xp.where(usable, loss, xp.full_like(loss, 1 / work.eps))
+
+
+def _inverse_factor(work: Workspace, gram: Array) -> tuple[Array, Array]:
+    """Return L⁻¹ for ``gram = L Lᴴ``, and its squared norm, which is infinite after a failure."""
+    if (fused := work.backend.kernels.cholesky(gram, None)) is not None:
+        return fused[1:]
+    lower, usable = _usable_cholesky(work, gram)
+    inverse = work.backend.invert_lower(lower)
+    squares = work.backend.squared_frobenius(inverse)
+    return inverse, work.xp.where(usable, squares, work.xp.full_like(squares, math.inf))
 
 
 def reorthogonalise(work: Workspace, block: Array, basis: Array, loss: float) -> Array:
@@ -155,13 +193,14 @@ def reorthogonalise(work: Workspace, block: Array, basis: Array, loss: float) ->
     return cholesky_qr(work, project_out(work, block, basis))[0]
 
 
-def shifted(work: Workspace, gram: Array) -> Array:
-    """Raise a Gram matrix of unit diagonal by its rounding errors, so that it can be factored."""
-    width = gram.shape[1]
-    return gram + (_SHIFT_PER_COLUMN * (width + 2) * work.eps) * work.eye(width)
+def _shift(work: Workspace, gram: Array) -> float:
+    """The rounding errors of a Gram matrix of unit diagonal. Raised by them, it can be factored."""
+    return float(_SHIFT_PER_COLUMN * (gram.shape[1] + 2) * work.eps)
+
+
+def _shifted(work: Workspace, gram: Array) -> Array:
+    return gram + _shift(work, gram) * work.eye(gram.shape[1])
 
 
 def _whiten(work: Workspace, block: Array) -> Array:
-    """One Cholesky-QR pass that succeeds on dependent rows too."""
-    gram, norms = unit_diagonal(work, work.inner(block, block))
-    return (cholesky_factors(work, shifted(work, gram))[1] / norms[:, None, :]) @ block
+    return Whitening(work, work.inner(block, block), is_shifted=True).whitener @ block

@@ -87,6 +87,11 @@ class Workspace:
     def adjoint(self, stack: Array) -> Array:
         return self.conj(stack).mT
 
+    def whole_vectors(self, width: int) -> int:
+        """Round a block's width up to fill the kernels' vectors, whose spare lanes are free."""
+        lanes = max(self.backend.kernels.vector_bytes // self.itemsize, 1)
+        return -(-width // lanes) * lanes
+
     def product(self, rows: Array, matrix: Array) -> Array:
         """Return ``rows @ matrix`` for a large ``matrix``, however long the sums."""
         if (fused := self.backend.kernels.product(rows, matrix)) is not None:
@@ -97,6 +102,11 @@ class Workspace:
         if rows.shape[2] <= (RUNNING_TERMS if is_fine else LONGEST_SUM):
             return product(rows, matrix)
         return in_pieces(self.xp, lambda x, y: product(x.mT, y), rows.mT, matrix)
+
+    def combine(self, weights: Array, rows: Array) -> Array:
+        """Return ``weights @ rows`` for the rows of a basis, which are too few to lose digits."""
+        fused = self.backend.kernels.product(weights, rows)
+        return weights @ rows if fused is None else fused
 
     def inner(self, rows: Array, others: Array) -> Array:
         """Return ``rows @ othersᴴ``. Only ``rows``, the thinner one, is copied to conjugate."""

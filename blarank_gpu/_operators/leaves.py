@@ -39,8 +39,8 @@ class Dense(Operator):
     def __init__(self, work: Workspace, stack: Array, passes: PassCounter) -> None:
         self.work = work
         self.shape = tuple(stack.shape)
-        if stack.shape[1] * stack.shape[2] * work.itemsize > _LARGE_BYTES:
-            self.block_width = 24
+        is_large = stack.shape[1] * stack.shape[2] * work.itemsize > _LARGE_BYTES
+        self.block_width = work.whole_vectors(work.model.block_widths[is_large])
         self._stack = stack
         self._passes = passes
 

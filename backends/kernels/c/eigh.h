@@ -18,12 +18,6 @@ typedef struct {
     Grid probe, mixed, work, defect;
 } Check;
 
-static vector squared_norm(Grid g) {
-    vector sum = splat(0);
-    FOR_ENTRIES(g, i, j) sum += squared(AT(g, i, j));
-    return sum;
-}
-
 // ‖(GV − VΛ)X‖² and ‖(VᴴV − I)X‖², for the probe X and the columns V.
 static void measure(Check check, Grid g, Grid v, const vector *values, vector *residual, vector *loss) {
     multiply(check.mixed, v, check.probe, PLAIN);

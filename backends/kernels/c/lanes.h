@@ -76,6 +76,12 @@ static void fill_diagonal(Grid g, real diagonal) {
     FOR_ENTRIES(g, i, j) AT(g, i, j) = from_real(splat(i == j ? diagonal : 0));
 }
 
+static vector squared_norm(Grid g) {
+    vector sum = splat(0);
+    FOR_ENTRIES(g, i, j) sum += squared(AT(g, i, j));
+    return sum;
+}
+
 // Divide each member by the power of two that brings its largest part into [1, 2), and return that.
 static vector normalise(Grid g) {
     vector largest = splat(TINY * EPS);

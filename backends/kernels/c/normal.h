@@ -22,6 +22,7 @@ static Status add_share_of_panels(const void *argument, Index share, Index share
     Index m = job->a.rows, n = job->a.columns, width = job->width;
     Index height = STRIP_TERMS;
     if (!has_rows_along_memory(job->a)) height *= pieces(COLUMN_RUN_BYTES, height * PARTS * (Index)sizeof(real));
+    Index next_panel = height * job->a.row_step * (Index)sizeof(real);
     Scratch scratch = {0};
     Sum y = claim_sum(&scratch, height * width), on_border = claim_sum(&scratch, width);
     vector *packed = claim_vectors(&scratch, height * PARTS * width);
@@ -32,13 +33,13 @@ static Status add_share_of_panels(const void *argument, Index share, Index share
         Matrix panel = rows_of(job->a, i, least(height, last - i));
         Matrix border = job->border.at ? rows_of(job->border, i, panel.rows) : job->border;
         start_sum(&y);
-        add_product(&y, panel, job->x, width);
-        if (border.at) add_product(&y, border, job->x + n * PARTS * width, width);
+        add_product(&y, panel, job->x, width, FEW_TILES_AHEAD);
+        if (border.at) add_product(&y, border, job->x + n * PARTS * width, width, 0);
         finish_sum(&y);
         if (IS_COMPLEX) pack_factor(packed, width, as_matrix(y.running, panel.rows, job->vectors, width), false);
         const vector *factor = IS_COMPLEX ? packed : y.running;
-        add_product(result, transposed(panel), factor, width);
-        if (border.at) add_product(&on_border, transposed(border), factor, width);
+        add_product(result, transposed(panel), factor, width, next_panel);
+        if (border.at) add_product(&on_border, transposed(border), factor, width, 0);
     }
     finish_sum(&on_border);
     for (Index v = 0; job->border.at && v < width; v++) result->running[n * width + v] += on_border.running[v];

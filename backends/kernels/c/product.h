@@ -21,7 +21,7 @@ static Status add_unpacked(Sum *sum, const ProductJob *job, Matrix m, Matrix x) 
     vector *packed = claim_vectors(&scratch, piece * PARTS * width);
     for (Index k = 0; packed && k < x.rows; k += piece) {
         pack_factor(packed, width, rows_of(x, k, piece), job->conjugates_m);
-        add_product(sum, columns_of(m, k, piece), packed, width);
+        add_product(sum, columns_of(m, k, piece), packed, width, FEW_TILES_AHEAD);
     }
     return release(&scratch);
 }

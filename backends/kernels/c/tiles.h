@@ -12,7 +12,7 @@
 enum { TALLEST_TILE = 8, WIDEST_TILE = 3 };
 
 // Where M's columns lie along memory, the tiles march down this many of them side by side.
-enum { STRIP_TERMS = 24 };
+enum { STRIP_TERMS = 24, FEW_TILES_AHEAD = 256 };
 
 // Add one tile of M X to `out`. Meanwhile, fetch what lies `ahead` bytes beyond its first row.
 INLINE void add_tile(int height, int span, Matrix m, const vector *x, Index width, vector *out,
@@ -61,8 +61,7 @@ static Index strip_terms(Matrix m) {
     return has_rows_along_memory(m) ? MOST_ADDITIONS * RUNNING_TERMS : STRIP_TERMS;
 }
 
-static void add_strip(Matrix m, const vector *x, Index width, vector *out) {
-    Index ahead = STRIP_TERMS * m.column_step * (Index)sizeof(real);
+static void add_strip(Matrix m, const vector *x, Index width, vector *out, Index ahead) {
     // A wide X takes several sweeps, over a band of M that stays in the cache meanwhile.
     Index band = width <= WIDEST_TILE ? m.rows : has_rows_along_memory(m) ? 12 : 120;
     for (Index i = 0; i < m.rows; i += band) {
@@ -77,12 +76,13 @@ static void add_strip(Matrix m, const vector *x, Index width, vector *out) {
     }
 }
 
-// Add M X to the first rows of `sum`, for X as `pack_factor` leaves it.
-static void add_product(Sum *sum, Matrix m, const vector *x, Index width) {
+// Add M X to the first rows of `sum`, for X as `pack_factor` leaves it. Where M's columns lie along
+// memory, the processor cannot follow a whole strip of them, and is told to fetch `ahead` bytes on.
+static void add_product(Sum *sum, Matrix m, const vector *x, Index width, Index ahead) {
     Index terms = strip_terms(m);
     for (Index k = 0; k < m.columns; k += terms) {
         Matrix strip = columns_of(m, k, terms);
         make_room(sum, pieces(strip.columns, RUNNING_TERMS));
-        add_strip(strip, x + k * PARTS * width, width, sum->running);
+        add_strip(strip, x + k * PARTS * width, width, sum->running, ahead);
     }
 }

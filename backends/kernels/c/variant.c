@@ -1,5 +1,6 @@
 // The one template. It is compiled for each dtype (IS_SINGLE, IS_COMPLEX) and instruction set
 // (VECTOR_BYTES), and exports only its table, under the name VARIANT.
+#include "cholesky.h"
 #include "eigh.h"
 #include "jacobi.h"
 #include "normal.h"
@@ -10,5 +11,5 @@
 Variant VARIANT = {
     [PRODUCT] = product, [NORMAL] = normal, [SPARSE] = sparse,
     [EIGH] = eigh,       [SVD] = svd,       [SHRINK] = shrink,
-    [SHRINK_GRADIENT] = shrink_gradient,
+    [CHOLESKY] = cholesky, [SHRINK_GRADIENT] = shrink_gradient,
 };

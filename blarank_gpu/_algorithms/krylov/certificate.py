@@ -79,15 +79,15 @@ class _Congruence(PerMember):
         )
 
     def stretched(self, work: Workspace, block: Array) -> Array:
-        return block + (work.inner(block, self.rows) * self.stretch) @ self.rows
+        return block + work.combine(work.inner(block, self.rows) * self.stretch, self.rows)
 
     def apply(self, operator: Operator, block: Array) -> Array:
         work = operator.work
         along = work.inner(block, self.rows)
-        image = operator.normal(block + (along * self.stretch) @ self.rows) * self.inverse_square
-        return (
-            image + (work.inner(image, self.rows) * self.stretch - along * self.shift) @ self.rows
-        )
+        stretched = block + work.combine(along * self.stretch, self.rows)
+        image = operator.normal(stretched) * self.inverse_square
+        weights = work.inner(image, self.rows) * self.stretch - along * self.shift
+        return image + work.combine(weights, self.rows)
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ class BlockLanczos:
         self._projected[:, since:new, old:new] = self._work.adjoint(coupling)
         self._projected[:, old:new, since:new] = coupling
         self._coupled_from = old
-        self._prepare_next(image - coefficients @ recent)
+        self._prepare_next(image - self._work.combine(coefficients, recent))
 
     def ritz_pairs(self, precise: Workspace) -> RitzPairs:
         """Solve the projected eigenproblem in the given precision."""

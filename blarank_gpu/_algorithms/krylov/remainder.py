@@ -11,9 +11,6 @@ from ..rules import Cut
 from .certificate import Certificate, Hypothesis, certify
 from .search import SearchResult
 
-# On a dense matrix, a wider block hardly shortens the certificate.
-_PROBE_WIDTH = 12
-
 
 def certify_remainder(
     problem: Problem, locked: Locked, cut: Cut, found: SearchResult, failure_probability: float
@@ -34,7 +31,8 @@ def certify_remainder(
     operator = problem.operator.select(tested)
     # A narrower block needs more steps but less arithmetic, which pays when a batch shares them.
     is_one_dense = problem.size == 1 and operator.is_stored
-    width = _PROBE_WIDTH if is_one_dense else operator.block_width // 2
+    width = work.model.probe_width if is_one_dense else operator.block_width // 2
+    width = work.whole_vectors(width)
     certificate = certify(operator, hypothesis.select(work, tested), width, failure_probability)
     return hypothesis, collector.close(certificate)
 

@@ -8,13 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..._arrays.contract import Array, Backend, Host
-from ..._arrays.orthogonalise import (
-    cholesky_factors,
-    is_near_identity,
-    orthonormal_basis,
-    shifted,
-    unit_diagonal,
-)
+from ..._arrays.orthogonalise import Whitening, orthonormal_basis
 from ..._arrays.workspace import Workspace
 from ..._operators import Operator, PassCounter
 from ..._operators.signs import leading_entries, turns
@@ -138,10 +132,12 @@ class Panelled(Operator):
         """Return Q and Z with ``rows = Z Q``, by Cholesky-QR; one pass unless they are skewed."""
         work, coordinates = self.work, None
         for _ in range(_MOST_CHOLESKY_PASSES):
-            gram, norms = unit_diagonal(work, self._total(tasks.inner_products, rows))
-            is_last = is_near_identity(work, gram).all()
-            lower, inverse, _ = cholesky_factors(work, gram if is_last else shifted(work, gram))
-            rows, factor = rows.then(inverse / norms[:, None, :]), norms[:, :, None] * lower
+            gram = self._total(tasks.inner_products, rows)
+            whitening = Whitening(work, gram)
+            is_last = whitening.is_sound().all()
+            if not is_last:
+                whitening = Whitening(work, gram, is_shifted=True)
+            rows, factor = rows.then(whitening.whitener), whitening.lower()
             coordinates = factor if coordinates is None else coordinates @ factor
             if is_last:
                 return rows, coordinates
