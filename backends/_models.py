@@ -38,13 +38,14 @@ TORCH_CPU = replace(
 # The kernels pack nothing, so a narrow block costs no more for each vector than a wide one.
 _WITH_KERNELS: dict[str, Any] = {
     "batched_eigh": (5e3, 200, 20),
+    "member_overhead": 3e5,
     "memory_rows": 4,
     "sparse_entry_cost": 12,
     "block_widths": (8, 12),
     "probe_width": 8,
 }
-NUMPY_WITH_KERNELS = replace(NUMPY_CPU, step_overhead=1e7, check_overhead=5e7, **_WITH_KERNELS)
-TORCH_WITH_KERNELS = replace(TORCH_CPU, step_overhead=2e7, check_overhead=6e7, **_WITH_KERNELS)
+NUMPY_WITH_KERNELS = replace(NUMPY_CPU, check_overhead=6e7, **_WITH_KERNELS)
+TORCH_WITH_KERNELS = replace(TORCH_CPU, step_overhead=2.5e7, check_overhead=7e7, **_WITH_KERNELS)
 
 # Not timed by this project. It assumes 10 TFLOP/s, 1 TB/s and a hundred launches in a millisecond.
 # The eigensolver's figures follow pytorch/pytorch#175585: 256 matrices took 0.6 ms in one batch at

@@ -14,6 +14,8 @@ from .launcher import HostLibrary, Launcher
 _DOUBLE = np.dtype(np.float64)
 # From this many real numbers across a block on, BLAS has made up for packing its operands.
 _WIDEST_BLOCK = 32
+# Likewise for the columns of a Gram matrix.
+_WIDEST_GRAM = 320
 # Under this many entries in a member's product, BLAS is done before a kernel has started.
 _FEWEST_ENTRIES = 2**12
 # A group of lanes takes as long as LAPACK does for one member in this many of their order.
@@ -62,6 +64,15 @@ class CpuKernels(Kernels):
         work = 2 * A.size * self._launcher.padded_width(X)
         self._run("normal", 0, work, X, A, self._view(out), *bordering)
         return out, on_border
+
+    def gram(self, stack: Array, in_double: bool) -> Array | None:
+        size, m, n = stack.shape
+        if not (0 < n * _parts(stack.dtype) <= _WIDEST_GRAM and m * n >= _FEWEST_ENTRIES):
+            return None
+        A = self._view(stack)
+        out = self._empty((size, n, n), np.result_type(A, _DOUBLE) if in_double else A.dtype)
+        self._run("gram", 0, A.size * n * _parts(A.dtype) ** 2, self._view(out), A)
+        return out
 
     def sparse_products(self, matrix: Csr) -> Products | None:
         return sparse.products(self._launcher, matrix) if matrix.data.shape[0] else None
@@ -152,7 +163,10 @@ def _is_thin_product(rows: Array, matrix: Array) -> bool:
     (size, width, _), (other_size, m, n) = rows.shape, matrix.shape
     if m * n < _FEWEST_ENTRIES or size != other_size or rows.dtype != matrix.dtype:
         return False
-    return bool(0 < width * _parts(rows.dtype) <= _WIDEST_BLOCK)
+    parts = _parts(rows.dtype)
+    # With a small result, BLAS has less to make up for its packing with.
+    widest = 2 * _WIDEST_BLOCK if n * parts <= 2 * _WIDEST_BLOCK < m else _WIDEST_BLOCK
+    return bool(0 < width * parts <= widest)
 
 
 @functools.cache

@@ -33,7 +33,7 @@ class Projection:
     @classmethod
     def of(cls, operator: Operator, basis: Array, count: Host) -> "Projection":
         work, image = operator.work, operator.image(basis)
-        factors = Whitening(work, work.column_inner(image.mT).mT)
+        factors = Whitening(work, work.gram(image.mT).mT)
         return cls(work, basis, count, image, factors.lower(), factors.whitener, factors.is_sound())
 
     def rotated(self, *along: Array) -> tuple[Triplets, list[Host]]:

@@ -27,7 +27,11 @@ _AMPLE_STEPS = 40
 # A spectrum is flat if a sample leaves this share of ‖A‖_F² unexplained, in values near θ.
 # Its σ₁ is then about the second share of ‖A‖_F.
 _FLAT_SHARE, _FLAT_TOP = 0.2, 0.1
-# From this many columns on, a search can outgrow the sample and still find a gap in time.
+# A θ this far above the top of the noise leaves a gap.
+_EDGE_MARGIN = 1.2
+# Without an early gap a narrow block needs more steps, so they are counted at this width or more.
+_USUAL_WIDTH = 16
+# From this many columns on, a search can outgrow the sample and still beat a loop over the members.
 _WIDE = 128
 # A search's basis ends at about this many times the rank, on a typical spectrum and on a steep one.
 _USUAL_BASIS, _STEEP_BASIS = 3.0, 1.6
@@ -85,13 +89,19 @@ def _samples_look_too_long(problem: Problem, goal: CutGoal, budget: float, steps
     # If the sample spans what matters, σ₁ is at least this share of ‖A‖_F.
     if (4 * tails < np.maximum(levels, rtols * norms / SAMPLE_WIDTH**0.5)).all():
         return False
-    is_near = 2 * tails > np.maximum(levels, rtols * norms * _FLAT_TOP)
-    is_flat = ((n * tails**2 > _FLAT_SHARE * norms**2) & is_near).all()
+    # Noise reaches this far above its root mean square.
+    edges = (1 + (n / operator.shape[1]) ** 0.5) * tails
+    is_near = _EDGE_MARGIN * edges > np.maximum(levels, rtols * norms * _FLAT_TOP)
+    is_noisy = n * tails**2 > _FLAT_SHARE * norms**2
+    is_flat = (is_noisy & is_near).all()
     # A named rank may stand on a gap that the sample cannot see.
     if steps < _STEPS_IF_FLAT and is_flat and not known_rank:
         return True
-    if steps < _STEPS_WITHOUT_A_GAP and (is_flat or n < _WIDE):
-        return True
+    may_gain = (is_noisy & ~is_near).all() or operator.work.model.eigh_loops(operator.shape[0], n)
+    if is_flat or n < _WIDE or not may_gain:
+        width = max(first_width(operator, problem.block_size), _USUAL_WIDTH)
+        if budget < _STEPS_WITHOUT_A_GAP * _step_cost(operator, width):
+            return True
     if known_rank:
         return False
     # On a steep spectrum a search would learn of a high rank only as it reached it.

@@ -46,6 +46,10 @@ class Kernels:
         """Return ``rows @ AᴴA`` from one pass over A, and the border's column of that if any."""
         return None
 
+    def gram(self, stack: Array, in_double: bool) -> Array | None:
+        """Return AᴴA for a tall stack, in its own precision or in double."""
+        return None
+
     def sparse_products(self, matrix: Csr) -> Products | None:
         return None
 

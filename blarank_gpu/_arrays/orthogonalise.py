@@ -145,7 +145,7 @@ def _repeated_cholesky_qr(work: Workspace, block: Array) -> Array | None:
     noise = work.gaussian(*block.shape) * (work.eps / block.shape[2] ** 0.5)
     block = block / lengths[:, :, None] + noise
     for _ in range(_MOST_SHIFTED_PASSES):
-        gram, norms = _unit_diagonal(work, work.column_inner(block.mT).mT)
+        gram, norms = _unit_diagonal(work, work.gram(block.mT).mT)
         is_last = work.read(_is_near_identity(work, gram))[0].all()
         lower, _ = _usable_cholesky(work, gram if is_last else _shifted(work, gram))
         # Multiplying by the inverse would not keep the span of ill-conditioned rows.

@@ -114,11 +114,16 @@ class Workspace:
             return fused
         return self.conj(self.product(self.conj(rows), others.mT))
 
-    def column_inner(self, *stacks: Array) -> Array:
-        """Return XᴴY for tall stacks X and Y, or XᴴX for one."""
-        if len(stacks) == 1:
-            return in_pieces(self.xp, self.backend.gram, *stacks)
-        return in_pieces(self.xp, self.backend.adjoint_product, *stacks)
+    def column_inner(self, tall: Array, other: Array) -> Array:
+        """Return XᴴY for tall stacks X and Y."""
+        if (fused := self.backend.kernels.product(tall.mT, other, self.is_complex)) is not None:
+            return self.conj(fused)
+        return in_pieces(self.xp, self.backend.adjoint_product, tall, other)
+
+    def gram(self, tall: Array) -> Array:
+        """Return XᴴX in our precision, for a tall stack X in that or a lower one."""
+        fused = self.backend.kernels.gram(tall, in_double=not self.is_single)
+        return in_pieces(self.xp, self.backend.gram, self.cast(tall)) if fused is None else fused
 
     def upload(self, values: Host) -> Array:
         """Send real numbers, or a mask as zeros and ones, to the device."""

@@ -143,14 +143,14 @@ class Operator(ABC):
         if self.is_stored:
             parts = RunningSum()
             for _, panel in self.panels(max(n, self.panel_height(n))):
-                parts.add(work.column_inner(project_out(work, panel, deflated)))
+                parts.add(work.gram(project_out(work, panel, deflated)))
             return parts.total
         if n <= self.panel_height(max(self.shape[1:])):
             # All of R fits one block, so its long sums can be ours.
             columns = self.times_transpose(
                 work.conj(project_out(work, work.eye(n)[None, ...], deflated))
             )
-            return work.column_inner(columns.mT)
+            return work.gram(columns.mT)
         gram = work.zeros(size, n, n)
         for span, unit_rows in self._identity_panels():
             image = self.normal(project_out(work, unit_rows, deflated))
@@ -165,7 +165,7 @@ class Operator(ABC):
             height = min(height, cache // (2 * precise.itemsize * n * size))
         parts = RunningSum()
         for _, panel in self.panels(max(height, _LEAST_PANEL_SHAPE * n)):
-            parts.add(precise.column_inner(precise.cast(panel)))
+            parts.add(precise.gram(panel))
         return parts.total
 
     def squared_norm(self) -> Host:

@@ -58,6 +58,13 @@ class Dense(Operator):
             self._passes.count(2)
         return fused
 
+    def gram_in(self, precise: Workspace) -> Array:
+        fused = self.work.backend.kernels.gram(self._stack, in_double=not precise.is_single)
+        if fused is None:
+            return super().gram_in(precise)
+        self._passes.count()
+        return fused
+
     def transposed(self) -> Operator:
         return Dense(self.work, self._stack.mT, self._passes)
 

@@ -59,11 +59,16 @@ static void pack(vector *block, Index width, Matrix x) {
     copy(as_matrix(block, x.rows, x.columns, width), x);
 }
 
-// Pack X as the right factor of M X, or of conj(M) X. In the complex case each row x is followed by
-// ±i·x, for the imaginary part of M's entry to multiply. The product is then a real one.
-static void pack_factor(vector *block, Index width, Matrix x, bool conjugates_m) {
-    pack(block, PARTS * width, x);
-    for (Index i = 0; IS_COMPLEX && i < x.rows; i++, block += 2 * width)
+// A complex factor has ±i·x after each row x, for the imaginary part of M's entry to multiply. The
+// product is then a real one.
+static void add_turned_rows(vector *block, Index width, Index rows, bool conjugates_m) {
+    for (Index i = 0; IS_COMPLEX && i < rows; i++, block += 2 * width)
         for (Index v = 0; v < width; v++)
             block[width + v] = conjugates_m ? -times_i(block[v]) : times_i(block[v]);
+}
+
+// Pack X as the right factor of M X, or of conj(M) X.
+static void pack_factor(vector *block, Index width, Matrix x, bool conjugates_m) {
+    pack(block, PARTS * width, x);
+    add_turned_rows(block, width, x.rows, conjugates_m);
 }

@@ -16,9 +16,6 @@ INLINE char *address(const Stack *stack, Group group, int lane, Index row, Index
     return stack->data + index * stack->member_step + row * stack->row_step + column * stack->column_step;
 }
 
-// Single-precision stacks may be worked on in double.
-INLINE bool holds_floats(const Stack *stack) { return IS_SINGLE || stack->scalar_bytes == sizeof(float); }
-
 INLINE void load_as(bool floats, Grid to, const Stack *stack, Group group, Index first_row) {
     const char *corners[LANES];
     for (int lane = 0; lane < LANES; lane++) corners[lane] = address(stack, group, lane, first_row, 0);

@@ -39,6 +39,7 @@ static const struct {
 } SIGNATURES[KERNEL_COUNT] = {
     [PRODUCT] = {"product", "<xBbk <xBkp >xBbp"},
     [NORMAL] = {"normal", "<xBbn <xBmn >xBbn {xBb1 {xBm1 }xBb1"},
+    [GRAM] = {"gram", ">xBnn <sBmn"},
     [SPARSE] = {"sparse", "<x11e <i11e <i11p <x1bk >x1bl {x1b1 {x1m1 }x1b1"},
     [CHOLESKY] = {"cholesky", "<xBnn {d111 >xBnn >xBnn >dB11"},
     [EIGH] = {"eigh", "<x1nw <sBmn >dB1n >sBnn >dB12"},

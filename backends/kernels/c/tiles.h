@@ -56,6 +56,15 @@ INLINE void add_tiles(int height, int span, Matrix m, const vector *x, Index wid
     }
 }
 
+// How many of the vectors that are left to take in one sweep. A single one is the slowest.
+INLINE Index span_for(Index left) { return left == 4 ? 2 : least(left, WIDEST_TILE); }
+
+static void add_span(Index span, Matrix m, const vector *x, Index width, vector *out, Index ahead) {
+    if (span == 1) add_tiles(8, 1, m, x, width, out, ahead);
+    if (span == 2) add_tiles(6, 2, m, x, width, out, ahead);
+    if (span == 3) add_tiles(4, 3, m, x, width, out, ahead);
+}
+
 // How many columns of M one call of `add_strip` takes.
 static Index strip_terms(Matrix m) {
     return has_rows_along_memory(m) ? MOST_ADDITIONS * RUNNING_TERMS : STRIP_TERMS;
@@ -67,11 +76,8 @@ static void add_strip(Matrix m, const vector *x, Index width, vector *out, Index
     for (Index i = 0; i < m.rows; i += band) {
         Matrix rows = rows_of(m, i, band);
         for (Index v = 0, span; v < width; v += span) {
-            span = width - v == 4 ? 2 : least(width - v, WIDEST_TILE);
-            vector *corner = out + i * width + v;
-            if (span == 1) add_tiles(8, 1, rows, x + v, width, corner, ahead);
-            if (span == 2) add_tiles(6, 2, rows, x + v, width, corner, ahead);
-            if (span == 3) add_tiles(4, 3, rows, x + v, width, corner, ahead);
+            span = span_for(width - v);
+            add_span(span, rows, x + v, width, out + i * width + v, ahead);
         }
     }
 }

@@ -2,6 +2,7 @@
 // (VECTOR_BYTES), and exports only its table, under the name VARIANT.
 #include "cholesky.h"
 #include "eigh.h"
+#include "gram.h"
 #include "jacobi.h"
 #include "normal.h"
 #include "product.h"
@@ -11,5 +12,5 @@
 Variant VARIANT = {
     [PRODUCT] = product, [NORMAL] = normal, [SPARSE] = sparse,
     [EIGH] = eigh,       [SVD] = svd,       [SHRINK] = shrink,
-    [CHOLESKY] = cholesky, [SHRINK_GRADIENT] = shrink_gradient,
+    [CHOLESKY] = cholesky, [GRAM] = gram, [SHRINK_GRADIENT] = shrink_gradient,
 };

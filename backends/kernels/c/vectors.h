@@ -67,6 +67,9 @@ INLINE vector times_i(vector x) {
     return turned;
 }
 
+// Single-precision stacks may be worked on in double.
+INLINE bool holds_floats(const Stack *stack) { return IS_SINGLE || stack->scalar_bytes == sizeof(float); }
+
 // Memory that is given back all at once. Check `has_failed` after the last claim.
 typedef struct {
     void *claims[16];

@@ -204,7 +204,7 @@ class _Grams:
             return self.exact(precise)
         # An odd stride is less likely to fall in step with the data.
         sample = self._operator.entries(slice(0, m, stride | 1), slice(0, n))
-        return precise.column_inner(precise.cast(sample)) * (m / sample.shape[1])
+        return precise.gram(sample) * (m / sample.shape[1])
 
 
 def _forming_error(operator: Operator, gram: Array) -> Host:

@@ -137,19 +137,15 @@ class _Tridiagonal(PerMember):
 
     def at(self, points: Host) -> tuple[Host, Host]:
         """Tell for each member's row of points whether N < point is proved, and if disproved."""
-        previous = beta = np.zeros_like(points)
-        current = total = np.ones_like(points)
-        proved, positive = np.zeros(points.shape, dtype=bool), np.ones(points.shape, dtype=bool)
-        target = self.target[:, None]
-        steps = zip(self.alphas.T[:, :, None], self.betas.T[:, :, None], strict=True)
+        alphas, betas = self.alphas.T[:, :, None], self.betas.T[:, :, None]
         with np.errstate(over="ignore", invalid="ignore"):
-            for alpha, next_beta in steps:
-                following = ((points - alpha) * current - beta * previous) / next_beta
-                previous, current, beta = current, following, next_beta
-                positive &= current > 0
-                total = total + current**2
-                proved |= positive & (total > target)
-        return proved, ~positive
+            # Row j becomes pⱼ₊₁.
+            p, ratios = (points - alphas) / betas, betas[:-1] / betas[1:]
+            for j in range(1, len(p)):
+                p[j] = p[j] * p[j - 1] - ratios[j - 1] * (p[j - 2] if j > 1 else 1)
+            positive = np.logical_and.accumulate(p > 0)
+            exceeds = 1 + np.cumsum(p**2, axis=0) > self.target[:, None]
+        return (positive & exceeds).any(axis=0), ~positive[-1]
 
     def least_proved(self) -> Host:
         """Search a coarse grid, then a fine one, for the least point in [0, 1] with a proof."""

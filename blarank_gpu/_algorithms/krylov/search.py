@@ -71,7 +71,9 @@ def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) ->
 
         done = has_cut & (excess <= 1).all(axis=1)
         most = int(ritz.wanted.max())
-        outlook = forecast(problem, ritz, pairs.weights if weights_hold else None, width)
+        # Once the cut is in sight, the values themselves tell the rank.
+        weights = pairs.weights if weights_hold and not has_cut.all() else None
+        outlook = forecast(problem, ritz, weights, width)
         to_come = costs.lanczos(problem.operator, width, most, lanczos.dimension, outlook.basis)
         # What is spent is gone either way, but a search that keeps overrunning has to end.
         overruns = spent > (2 * budget if has_cut.all() else budget)
