@@ -35,7 +35,9 @@ class Launcher:
         crew = self._crew() if worthwhile > 1 else ALONE
         if 1 < worthwhile < crew.threads:
             crew = crew._replace(threads=worthwhile)
-        self.extension.run(kernel, option, self.extension.instruction_set, crew, operands)
+        # What was unpacked from a message may start at any byte. Results are ours, and never do.
+        aligned = tuple(x if x is None or x.flags.aligned else x.copy() for x in operands)
+        self.extension.run(kernel, option, self.extension.instruction_set, crew, aligned)
 
     def bordered(self, rows: Host, border: Border | None) -> tuple[Array, list[Host | None]]:
         """Return an array for the border's column of a result, and the border's three operands."""

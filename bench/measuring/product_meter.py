@@ -17,6 +17,7 @@ from .timing import clock
 class Product:
     seconds: float
     flops: float
+    passes: int
 
 
 def _block_flops(shape: tuple[int, ...], block: Any) -> float:
@@ -28,9 +29,12 @@ def _gram_flops(shape: tuple[int, ...], precision: Any) -> float:
     return float(math.prod(shape) * shape[-1])
 
 
+# The fused product with AᴴA counts as two.
+_FUSED = "fused_normal"
 _FLOPS: dict[str, Callable[[tuple[int, ...], Any], float]] = {
     "times": _block_flops,
     "times_transpose": _block_flops,
+    _FUSED: _block_flops,
     "gram_in": _gram_flops,
 }
 
@@ -43,10 +47,13 @@ def recorded_products(target: Target) -> Iterator[list[Product]]:
     def metered(name: str) -> Callable[..., Any]:
         method = getattr(Dense, name)
 
-        def call(operator: Dense, argument: Any) -> Any:
+        def call(operator: Dense, argument: Any, *others: Any) -> Any:
             target.synchronise()
-            seconds, result = clock(target.finished(lambda: method(operator, argument)))
-            products.append(Product(seconds, _FLOPS[name](operator.shape, argument)))
+            seconds, result = clock(target.finished(lambda: method(operator, argument, *others)))
+            if result is not None:
+                passes = 2 if name == _FUSED else 1
+                flops = passes * _FLOPS[name](operator.shape, argument)
+                products.append(Product(seconds, flops, passes))
             return result
 
         return call

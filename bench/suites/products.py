@@ -66,7 +66,7 @@ def _measure(case: Case, peak: float, settings: Settings, target: Target) -> dic
         "Case": case.name,
         "On": str(target),
         "Time": Timing(tuple(totals)),
-        "Products": len(products),
+        "Products": sum(product.passes for product in products),
         "Share of time": statistics.median(map(operator.truediv, spent, totals)),
         "GFLOP/s": rate,
         "Share of the rate": rate and rate / peak,

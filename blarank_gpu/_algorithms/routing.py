@@ -74,7 +74,8 @@ def _looks_too_long(problem: Problem, budget: float) -> bool:
         return True
     if not operator.is_stored:
         return False
-    goal, steps = CutGoal.of(problem), budget / _step_cost(operator, problem.block_size)
+    width = max(first_width(operator, problem.block_size), _USUAL_WIDTH)
+    goal, steps = CutGoal.of(problem), budget / _step_cost(operator, width)
     is_shallow = (np.maximum(goal.level / goal.frobenius, goal.rtol) > _SHALLOW).all()
     if steps >= _AMPLE_STEPS and (known_rank or is_shallow):
         return False
@@ -98,10 +99,8 @@ def _samples_look_too_long(problem: Problem, goal: CutGoal, budget: float, steps
     if steps < _STEPS_IF_FLAT and is_flat and not known_rank:
         return True
     may_gain = (is_noisy & ~is_near).all() or operator.work.model.eigh_loops(operator.shape[0], n)
-    if is_flat or n < _WIDE or not may_gain:
-        width = max(first_width(operator, problem.block_size), _USUAL_WIDTH)
-        if budget < _STEPS_WITHOUT_A_GAP * _step_cost(operator, width):
-            return True
+    if steps < _STEPS_WITHOUT_A_GAP and (is_flat or n < _WIDE or not may_gain):
+        return True
     if known_rank:
         return False
     # On a steep spectrum a search would learn of a high rank only as it reached it.

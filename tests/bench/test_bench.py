@@ -187,7 +187,7 @@ def test_meter_sees_every_pass_and_then_leaves(method):
     with recorded_products(NUMPY) as products:
         result = bg.svd(case.matrix, case.threshold, method=method, rng=0)
     bg.svd(case.matrix, case.threshold, method=method, rng=0)
-    assert len(products) == result.passes
+    assert sum(product.passes for product in products) == result.passes
     assert all(product.flops % case.matrix.size == 0 < product.flops for product in products)
 
 

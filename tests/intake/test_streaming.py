@@ -75,8 +75,10 @@ def test_the_promise(store, method, spectrum):
         result = streamed(store(matrix), 1.0, method=method, max_memory=2 * BUDGET)
         assert result.U.dtype == dtype
         assert_promise(matrix, result, 1.0)
-        largest = result.Vh[np.arange(result.rank), np.abs(result.Vh).argmax(axis=1)]
-        np.testing.assert_allclose(largest, np.abs(largest), atol=1e-6)
+        # The sign rule lets any entry within 3% of the largest lead, in a cluster's loose vectors.
+        moduli, margin = np.abs(result.Vh), 0.03 if spectrum == "repeated" else 0
+        may_lead = moduli >= (1 - margin) * moduli.max(axis=1, keepdims=True)
+        assert (may_lead & (np.abs(result.Vh - moduli) <= 1e-6)).any(axis=1).all()
 
 
 @pytest.mark.parametrize("wide", [False, True])
