@@ -39,7 +39,18 @@ typedef struct {
 
 typedef Status Kernel(const Call *call);
 
-typedef enum { PRODUCT, NORMAL, GRAM, SPARSE, CHOLESKY, EIGH, SVD, SHRINK, SHRINK_GRADIENT, KERNEL_COUNT } KernelName;
+typedef enum {
+    PRODUCT,
+    NORMAL,
+    GRAM,
+    SPARSE,
+    CHOLESKY,
+    EIGH,
+    SVD,
+    SHRINK,
+    SHRINK_GRADIENT,
+    KERNEL_COUNT
+} KernelName;
 
 // The kernels as compiled for one dtype and instruction set.
 typedef Kernel *const Variant[KERNEL_COUNT];

@@ -40,10 +40,11 @@ static mask factor(Grid g) {
                 AT(g, i, k) = plus_times(AT(g, i, k), AT(g, i, j), AT(g, j, k));
         }
     }
-    FOR_ENTRIES(g, i, j) {
+    FOR_ENTRIES (g, i, j) {
         Entry unit = from_real(splat(i == j));
         for (int p = 0; p < PARTS; p++)
-            AT(g, i, j).part[p] = choose(j <= i ? usable : (mask){0}, AT(g, i, j).part[p], unit.part[p]);
+            AT(g, i, j).part[p] =
+                choose(j <= i ? usable : (mask){0}, AT(g, i, j).part[p], unit.part[p]);
     }
     return usable;
 }
@@ -72,13 +73,13 @@ static Status cholesky_of_groups(const void *argument, Index task) {
     vector *lengths = claim_vectors(&scratch, n), *inverse_norms = claim_vectors(&scratch, n);
     if (scratch.has_failed) return release(&scratch);
 
-    FOR_GROUPS(job, task, group) {
+    FOR_GROUPS (job, task, group) {
         load(lower, &operands[0], group, 0);
         vector figure = shift ? equilibrate(lower, (real)*shift, lengths, inverse_norms) : splat(0);
         mask usable = factor(lower);
         invert(inverse, lower);
         if (shift) {
-            FOR_ENTRIES(lower, i, j) {
+            FOR_ENTRIES (lower, i, j) {
                 AT(lower, i, j) = scaled(AT(lower, i, j), lengths[i]);
                 AT(inverse, i, j) = scaled(AT(inverse, i, j), inverse_norms[j]);
             }

@@ -19,13 +19,14 @@ typedef struct {
 } Check;
 
 // ‖(GV − VΛ)X‖² and ‖(VᴴV − I)X‖², for the probe X and the columns V.
-static void measure(Check check, Grid g, Grid v, const vector *values, vector *residual, vector *loss) {
+static void measure(Check check, Grid g, Grid v, const vector *values, vector *residual,
+                    vector *loss) {
     multiply(check.mixed, v, check.probe, PLAIN);
-    FOR_ENTRIES(check.work, i, j) AT(check.work, i, j) = scaled(AT(check.probe, i, j), -values[i]);
+    FOR_ENTRIES (check.work, i, j) AT(check.work, i, j) = scaled(AT(check.probe, i, j), -values[i]);
     multiply(check.defect, v, check.work, PLAIN);
     multiply(check.defect, g, check.mixed, ADD);
     *residual = squared_norm(check.defect);
-    FOR_ENTRIES(check.defect, i, j) AT(check.defect, i, j) = negated(AT(check.probe, i, j));
+    FOR_ENTRIES (check.defect, i, j) AT(check.defect, i, j) = negated(AT(check.probe, i, j));
     multiply(check.defect, turned(v), check.mixed, CONJUGATE_LEFT | ADD);
     *loss = squared_norm(check.defect);
 }
@@ -39,16 +40,20 @@ static Status eigh_of_groups(const void *argument, Index task) {
     Grid band = claim_grid(&scratch, BAND_ROWS, n);
     Tridiagonal t = claim_tridiagonal(&scratch, n);
     Check check = {claim_grid(&scratch, n, probe->columns), claim_grid(&scratch, n, probe->columns),
-                   claim_grid(&scratch, n, probe->columns), claim_grid(&scratch, n, probe->columns)};
+                   claim_grid(&scratch, n, probe->columns),
+                   claim_grid(&scratch, n, probe->columns)};
     mask *places = claim(&scratch, n * VECTOR_BYTES);
     if (scratch.has_failed) return release(&scratch);
 
     load(check.probe, probe, (Group){0, 1}, 0);
-    FOR_GROUPS(job, task, group) {
-        if (job->call->option) form_gram(g, given, group, band); else load(g, given, group, 0);
+    FOR_GROUPS (job, task, group) {
+        if (job->call->option)
+            form_gram(g, given, group, band);
+        else
+            load(g, given, group, 0);
         mirror(g);
         vector scale = normalise(g), residual, loss;
-        FOR_ENTRIES(g, i, j) AT(t.reflectors, i, j) = conjugate(AT(g, i, j));
+        FOR_ENTRIES (g, i, j) AT(t.reflectors, i, j) = conjugate(AT(g, i, j));
         tridiagonalise(t);
         diagonalise(t, vectors);
         transform_back(t, vectors);
@@ -58,7 +63,8 @@ static Status eigh_of_groups(const void *argument, Index task) {
         store_values(&operands[2], group, t.diagonal, scale, places);
         store_as_columns(&operands[3], group, vectors, places);
         for (int lane = 0; lane < group.count; lane++) {
-            *number(&operands[4], group, lane, 0) = (double)residual[lane] * scale[lane] * scale[lane];
+            *number(&operands[4], group, lane, 0) =
+                (double)residual[lane] * scale[lane] * scale[lane];
             *number(&operands[4], group, lane, 1) = loss[lane];
         }
     }

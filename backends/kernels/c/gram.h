@@ -13,19 +13,23 @@ typedef struct {
     Index member, width;
 } GramJob;
 
-INLINE void convert_line(bool floats, real *to, Index step, const char *from, Index from_step, Index count) {
+INLINE void convert_line(bool floats, real *to, Index step, const char *from, Index from_step,
+                         Index count) {
     for (Index i = 0; i < count; i++, to += step, from += from_step)
-        for (int p = 0; p < PARTS; p++) to[p] = floats ? ((const float *)from)[p] : ((const real *)from)[p];
+        for (int p = 0; p < PARTS; p++)
+            to[p] = floats ? ((const float *)from)[p] : ((const real *)from)[p];
 }
 
 // Read along memory, whichever way that is.
 INLINE void convert_band(bool floats, Matrix band, const char *from, const Stack *a) {
     if (labs(a->column_step) <= labs(a->row_step)) {
         for (Index i = 0; i < band.rows; i++)
-            convert_line(floats, band.at + i * band.row_step, PARTS, from + i * a->row_step, a->column_step, band.columns);
+            convert_line(floats, band.at + i * band.row_step, PARTS, from + i * a->row_step,
+                         a->column_step, band.columns);
     } else {
         for (Index j = 0; j < band.columns; j++)
-            convert_line(floats, band.at + j * PARTS, band.row_step, from + j * a->column_step, a->row_step, band.rows);
+            convert_line(floats, band.at + j * PARTS, band.row_step, from + j * a->column_step,
+                         a->row_step, band.rows);
     }
 }
 
@@ -41,8 +45,10 @@ static Status add_share_of_bands(const void *argument, Index share, Index shares
     for (Index i = a->rows * share / shares; i < last; i += GRAM_BAND) {
         Matrix band = as_matrix(packed, least(GRAM_BAND, last - i), n, PARTS * width);
         const char *from = a->data + job->member * a->member_step + i * a->row_step;
-        if (holds_floats(a)) convert_band(true, band, from, a);
-        else convert_band(false, band, from, a);
+        if (holds_floats(a))
+            convert_band(true, band, from, a);
+        else
+            convert_band(false, band, from, a);
         add_turned_rows(packed, width, band.rows, true);
         make_room(sum, 1);
         for (Index v = 0, span; v < width; v += span) {

@@ -43,7 +43,8 @@ static bool orthogonalise_pair(Grid u, Grid v, Index p, Index q) {
     // An inner product of m terms is only good to about √m eps.
     mask turns = is_live & above(squared(cosine), splat(EPS * EPS * (real)(2 + u.columns) / 2));
     if (!any(turns)) return false;
-    vector half = (yy - xx) * inverse / 2, reach = root(choose(turns, half * half + squared(cosine), one));
+    vector half = (yy - xx) * inverse / 2,
+           reach = root(choose(turns, half * half + squared(cosine), one));
     Entry tangent = scaled(cosine, choose(turns, 1 / (half + signed_as(reach, half)), splat(0)));
     vector secant = root(1 + squared(tangent)), drop = squared(tangent) / (secant * (1 + secant));
     turn(x, y, u.columns, drop, scaled(tangent, 1 / secant));
@@ -82,12 +83,13 @@ static Status svd_of_groups(const void *argument, Index task) {
     const Stack *operands = job->call->operands;
     Index m = operands[0].rows, n = operands[0].columns;
     Scratch scratch = {0};
-    Grid u = claim_grid(&scratch, n, m), v = claim_grid(&scratch, n, n), axis = claim_grid(&scratch, 1, m);
+    Grid u = claim_grid(&scratch, n, m), v = claim_grid(&scratch, n, n),
+         axis = claim_grid(&scratch, 1, m);
     vector *values = claim_vectors(&scratch, n);
     mask *places = claim(&scratch, n * VECTOR_BYTES);
     if (scratch.has_failed) return release(&scratch);
 
-    FOR_GROUPS(job, task, group) {
+    FOR_GROUPS (job, task, group) {
         load(turned(u), &operands[0], group, 0);
         vector scale = normalise(u);
         fill_diagonal(v, 1);

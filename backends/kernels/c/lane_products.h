@@ -1,7 +1,7 @@
 // Products of grids.
 //
-// A tile is 4×3 entries of the result, or 2×2 complex ones: as many as sixteen registers hold beside
-// one term's factors. Each term then takes fewer loads than multiplications.
+// A tile is 4×3 entries of the result, or 2×2 complex ones: as many as sixteen registers hold
+// beside one term's factors. Each term then takes fewer loads than multiplications.
 #pragma once
 
 #include "lanes.h"
@@ -11,23 +11,24 @@ enum { TILE_ROWS = IS_COMPLEX ? 2 : 4, TILE_COLUMNS = IS_COMPLEX ? 2 : 3 };
 // Flags. LOWER may skip what lies above the result's diagonal.
 enum { PLAIN = 0, CONJUGATE_LEFT = 1, ADD = 2, LOWER = 4 };
 
-INLINE void multiply_tile(bool conjugates, Grid out, Index top, Index start, Grid left, Grid right, bool adds) {
+INLINE void multiply_tile(bool conjugates, Grid out, Index top, Index start, Grid left, Grid right,
+                          bool adds) {
     const Entry *rows[TILE_ROWS], *columns[TILE_COLUMNS];
     // A tile over the edge repeats the last row or column, and drops those sums.
-    UNROLL for (int i = 0; i < TILE_ROWS; i++) rows[i] = &AT(left, least(top + i, out.rows - 1), 0);
-    UNROLL for (int j = 0; j < TILE_COLUMNS; j++) columns[j] = &AT(right, 0, least(start + j, out.columns - 1));
+    FOR_UNROLLED (i, TILE_ROWS) rows[i] = &AT(left, least(top + i, out.rows - 1), 0);
+    FOR_UNROLLED (j, TILE_COLUMNS) columns[j] = &AT(right, 0, least(start + j, out.columns - 1));
     Entry sums[TILE_ROWS][TILE_COLUMNS];
-    UNROLL for (int i = 0; i < TILE_ROWS; i++)
-        UNROLL for (int j = 0; j < TILE_COLUMNS; j++) sums[i][j] = from_real(splat(0));
+    FOR_UNROLLED (i, TILE_ROWS)
+        FOR_UNROLLED (j, TILE_COLUMNS) sums[i][j] = from_real(splat(0));
     for (Index k = 0; k < left.columns; k++)
-        UNROLL for (int i = 0; i < TILE_ROWS; i++) {
+        FOR_UNROLLED (i, TILE_ROWS) {
             Entry factor = rows[i][k * left.column_step];
             if (conjugates) factor = conjugate(factor);
-            UNROLL for (int j = 0; j < TILE_COLUMNS; j++)
+            FOR_UNROLLED (j, TILE_COLUMNS)
                 sums[i][j] = plus_times(sums[i][j], factor, columns[j][k * right.row_step]);
         }
-    UNROLL for (int i = 0; i < TILE_ROWS; i++)
-        UNROLL for (int j = 0; j < TILE_COLUMNS; j++)
+    FOR_UNROLLED (i, TILE_ROWS)
+        FOR_UNROLLED (j, TILE_COLUMNS)
             if (top + i < out.rows && start + j < out.columns) {
                 Entry *to = &AT(out, top + i, start + j);
                 *to = adds ? plus(*to, sums[i][j]) : sums[i][j];
@@ -39,8 +40,10 @@ static void multiply(Grid out, Grid left, Grid right, int flags) {
     for (Index top = 0; top < out.rows; top += TILE_ROWS) {
         Index stop = flags & LOWER ? least(top + TILE_ROWS, out.columns) : out.columns;
         for (Index start = 0; start < stop; start += TILE_COLUMNS)
-            if (IS_COMPLEX && flags & CONJUGATE_LEFT) multiply_tile(true, out, top, start, left, right, flags & ADD);
-            else multiply_tile(false, out, top, start, left, right, flags & ADD);
+            if (IS_COMPLEX && flags & CONJUGATE_LEFT)
+                multiply_tile(true, out, top, start, left, right, flags & ADD);
+            else
+                multiply_tile(false, out, top, start, left, right, flags & ADD);
     }
 }
 

@@ -22,17 +22,17 @@ INLINE Entry conjugate(Entry a) {
 }
 
 INLINE Entry scaled(Entry a, vector factor) {
-    UNROLL for (int p = 0; p < PARTS; p++) a.part[p] *= factor;
+    FOR_UNROLLED (p, PARTS) a.part[p] *= factor;
     return a;
 }
 
 INLINE Entry negated(Entry a) {
-    UNROLL for (int p = 0; p < PARTS; p++) a.part[p] = -a.part[p];
+    FOR_UNROLLED (p, PARTS) a.part[p] = -a.part[p];
     return a;
 }
 
 INLINE Entry plus(Entry a, Entry b) {
-    UNROLL for (int p = 0; p < PARTS; p++) a.part[p] += b.part[p];
+    FOR_UNROLLED (p, PARTS) a.part[p] += b.part[p];
     return a;
 }
 
@@ -57,7 +57,7 @@ typedef struct {
 } Grid;
 
 #define AT(grid, i, j) (grid).at[(i) * (grid).row_step + (j) * (grid).column_step]
-#define FOR_ENTRIES(grid, i, j) \
+#define FOR_ENTRIES(grid, i, j)             \
     for (Index i = 0; i < (grid).rows; i++) \
         for (Index j = 0; j < (grid).columns; j++)
 
@@ -73,23 +73,23 @@ INLINE Grid corner(Grid g, Index rows, Index columns) {
 }
 
 static void fill_diagonal(Grid g, real diagonal) {
-    FOR_ENTRIES(g, i, j) AT(g, i, j) = from_real(splat(i == j ? diagonal : 0));
+    FOR_ENTRIES (g, i, j) AT(g, i, j) = from_real(splat(i == j ? diagonal : 0));
 }
 
 static vector squared_norm(Grid g) {
     vector sum = splat(0);
-    FOR_ENTRIES(g, i, j) sum += squared(AT(g, i, j));
+    FOR_ENTRIES (g, i, j) sum += squared(AT(g, i, j));
     return sum;
 }
 
 // Divide each member by the power of two that brings its largest part into [1, 2), and return that.
 static vector normalise(Grid g) {
     vector largest = splat(TINY * EPS);
-    FOR_ENTRIES(g, i, j)
-        UNROLL for (int p = 0; p < PARTS; p++) largest = larger(modulus(AT(g, i, j).part[p]), largest);
+    FOR_ENTRIES (g, i, j)
+        FOR_UNROLLED (p, PARTS) largest = larger(modulus(AT(g, i, j).part[p]), largest);
     // The bits of infinity are those of the exponent.
     vector power = (vector)((mask)largest & (mask)splat(INFINITY)), inverse = 1 / power;
-    FOR_ENTRIES(g, i, j) AT(g, i, j) = scaled(AT(g, i, j), inverse);
+    FOR_ENTRIES (g, i, j) AT(g, i, j) = scaled(AT(g, i, j), inverse);
     return power;
 }
 

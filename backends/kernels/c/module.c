@@ -68,7 +68,8 @@ static bool admits(char letter, Dtype variant, Dtype dtype) {
 }
 
 // Fill `stack` if the buffer is what `code` asks for. `sides` has the length of each letter so far.
-static bool take(const Py_buffer *buffer, const char *code, Dtype variant, Index *sides, Stack *stack) {
+static bool take(const Py_buffer *buffer, const char *code, Dtype variant, Index *sides,
+                 Stack *stack) {
     Dtype dtype = dtype_of(buffer);
     if (buffer->ndim != 3 || !admits(code[1], variant, dtype)) return false;
     int bytes = (int)buffer->itemsize / (dtype == COMPLEX64 || dtype == COMPLEX128 ? 2 : 1);
@@ -80,13 +81,16 @@ static bool take(const Py_buffer *buffer, const char *code, Dtype variant, Index
         *side = length;
     }
     const Index *shape = buffer->shape;
-    *stack = (Stack){buffer->buf, shape[0], shape[1], shape[2], steps[0], steps[1], steps[2], bytes};
+    *stack =
+        (Stack){buffer->buf, shape[0], shape[1], shape[2], steps[0], steps[1], steps[2], bytes};
     return (uintptr_t)buffer->buf % (uintptr_t)bytes == 0;
 }
 
-static PyObject *run_checked(KernelName kernel, int set, Call *call, PyObject *operands, Py_buffer *buffers) {
+static PyObject *run_checked(KernelName kernel, int set, Call *call, PyObject *operands,
+                             Py_buffer *buffers) {
     const char *code = SIGNATURES[kernel].operands;
-    Index count = pieces((Index)strlen(code), LETTERS_PER_OPERAND), sides[128] = {['1'] = 1, ['2'] = 2};
+    Index count = pieces((Index)strlen(code), LETTERS_PER_OPERAND),
+          sides[128] = {['1'] = 1, ['2'] = 2};
     if (PyTuple_Size(operands) != count)
         return PyErr_Format(PyExc_TypeError, "the kernel takes %zd operands", count);
     for (Index i = 0; i < count; i++) {
@@ -105,7 +109,8 @@ static PyObject *run_checked(KernelName kernel, int set, Call *call, PyObject *o
     if (status == NO_MEMORY) return PyErr_NoMemory();
     if (status == BAD_INDICES)
         return PyErr_Format(PyExc_ValueError, "A's sparse indices are malformed");
-    if (status == MISFIT) return PyErr_Format(PyExc_ValueError, "the operands do not fit each other");
+    if (status == MISFIT)
+        return PyErr_Format(PyExc_ValueError, "the operands do not fit each other");
     Py_RETURN_NONE;
 }
 
@@ -145,6 +150,7 @@ static PyMethodDef methods[] = {
     {"instruction_sets", instruction_sets, METH_NOARGS, "Those that work here, the widest last."},
     {0},
 };
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_compiled", .m_methods = methods};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_compiled",
+                                 .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__compiled(void) { return PyModuleDef_Init(&definition); }

@@ -1,5 +1,5 @@
-// rows @ AᴴA in one pass over A: with X the transposed rows, Y = conj(A) X and then Aᵀ Y, both while
-// a panel of A is in the cache. The second product fetches the next panel.
+// rows @ AᴴA in one pass over A: with X the transposed rows, Y = conj(A) X and then Aᵀ Y, both
+// while a panel of A is in the cache. The second product fetches the next panel.
 //
 // A may have a border, one more column that lies elsewhere. X and the result then have one more
 // row. That is how a matrix is centred.
@@ -21,7 +21,8 @@ static Status add_share_of_panels(const void *argument, Index share, Index share
     const NormalJob *job = argument;
     Index m = job->a.rows, n = job->a.columns, width = job->width;
     Index height = STRIP_TERMS;
-    if (!has_rows_along_memory(job->a)) height *= pieces(COLUMN_RUN_BYTES, height * PARTS * (Index)sizeof(real));
+    if (!has_rows_along_memory(job->a))
+        height *= pieces(COLUMN_RUN_BYTES, height * PARTS * (Index)sizeof(real));
     Index next_panel = height * job->a.row_step * (Index)sizeof(real);
     Scratch scratch = {0};
     Sum y = claim_sum(&scratch, height * width), on_border = claim_sum(&scratch, width);
@@ -36,27 +37,33 @@ static Status add_share_of_panels(const void *argument, Index share, Index share
         add_product(&y, panel, job->x, width, FEW_TILES_AHEAD);
         if (border.at) add_product(&y, border, job->x + n * PARTS * width, width, 0);
         finish_sum(&y);
-        if (IS_COMPLEX) pack_factor(packed, width, as_matrix(y.running, panel.rows, job->vectors, width), false);
+        if (IS_COMPLEX)
+            pack_factor(packed, width, as_matrix(y.running, panel.rows, job->vectors, width),
+                        false);
         const vector *factor = IS_COMPLEX ? packed : y.running;
         add_product(result, transposed(panel), factor, width, next_panel);
         if (border.at) add_product(&on_border, transposed(border), factor, width, 0);
     }
     finish_sum(&on_border);
-    for (Index v = 0; job->border.at && v < width; v++) result->running[n * width + v] += on_border.running[v];
+    for (Index v = 0; job->border.at && v < width; v++)
+        result->running[n * width + v] += on_border.running[v];
     return release(&scratch);
 }
 
 static Status normal_of_member(const Call *call, Index index, const Team *team) {
     const Stack *operands = call->operands;
-    Matrix x = transposed(member(&operands[0], index)), along = transposed(member(&operands[3], index));
-    Matrix result = transposed(member(&operands[2], index)), on_border = transposed(member(&operands[5], index));
+    Matrix x = transposed(member(&operands[0], index)),
+           along = transposed(member(&operands[3], index));
+    Matrix result = transposed(member(&operands[2], index)),
+           on_border = transposed(member(&operands[5], index));
     Index width = width_for(x.columns);
     Scratch scratch = {0};
     vector *packed = claim_vectors(&scratch, (x.rows + 1) * PARTS * width);
     if (scratch.has_failed) return release(&scratch);
     pack_factor(packed, width, x, true);
     pack_factor(packed + x.rows * PARTS * width, width, along, true);
-    NormalJob job = {member(&operands[1], index), member(&operands[4], index), packed, x.columns, width};
+    NormalJob job = {member(&operands[1], index), member(&operands[4], index), packed, x.columns,
+                     width};
     Status status = shared_sum(team, add_share_of_panels, &job, width, result, on_border);
     release(&scratch);
     return status;

@@ -11,7 +11,8 @@
 enum { MOST_SWEEPS_PER_VALUE = 30 };
 
 // Wilkinson's shift, from the first 2×2 block of each lane that has not split.
-static vector first_shift(const vector *d, const vector *e, Index first, Index last, vector negligible) {
+static vector first_shift(const vector *d, const vector *e, Index first, Index last,
+                          vector negligible) {
     vector top = splat(0), next = splat(0), coupling = splat(1);
     for (Index i = last - 1; i >= first; i--) {
         mask is_coupled = above(modulus(e[i]), negligible);

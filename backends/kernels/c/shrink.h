@@ -35,7 +35,7 @@ static Index find_terms(Terms *terms, const Stack *operands, Group group) {
 // P = V diag(g) Vᴴ, from the k leading columns of V.
 static void form_projector(Grid p, Grid leading, const Terms *terms, Grid spare) {
     Grid gained = corner(spare, leading.rows, leading.columns);
-    FOR_ENTRIES(gained, i, j)
+    FOR_ENTRIES (gained, i, j)
         AT(gained, i, j) = scaled(conjugate(AT(leading, i, j)), terms[j].excess * terms[j].inverse);
     multiply(p, leading, turned(gained), LOWER);
     mirror(p);
@@ -52,12 +52,13 @@ static Status shrink_groups(const void *argument, Index task) {
     const Stack *operands = job->call->operands, *result = &operands[TAU + 1];
     Index m = result->rows, n = result->columns;
     Scratch scratch = {0};
-    Grid v = claim_grid(&scratch, n, n), p = claim_grid(&scratch, n, n), spare = claim_grid(&scratch, n, n);
+    Grid v = claim_grid(&scratch, n, n), p = claim_grid(&scratch, n, n),
+         spare = claim_grid(&scratch, n, n);
     Grid band = claim_grid(&scratch, BAND_ROWS, n), out = claim_grid(&scratch, BAND_ROWS, n);
     Terms *terms = claim(&scratch, n * (Index)sizeof(Terms));
     if (scratch.has_failed) return release(&scratch);
 
-    FOR_GROUPS(job, task, group) {
+    FOR_GROUPS (job, task, group) {
         Grid leading = corner(v, n, find_terms(terms, operands, group));
         load(leading, &operands[VECTORS], group, 0);
         form_projector(p, leading, terms, spare);
@@ -74,13 +75,14 @@ static Status shrink_groups(const void *argument, Index task) {
 static vector slope(Grid h, const Terms *terms) {
     vector sum = splat(0);
     for (Index i = 0; i < h.rows; i++)
-        sum -= choose(above(terms[i].excess, splat(0)), AT(h, i, i).RE * terms[i].inverse / 2, splat(0));
+        sum -= choose(above(terms[i].excess, splat(0)), AT(h, i, i).RE * terms[i].inverse / 2,
+                      splat(0));
     return sum;
 }
 
 // D ∘ H on the first k rows, with the k×k corner halved since its mirror image adds to it.
 static void apply_divided_differences(Grid h, const Terms *terms) {
-    FOR_ENTRIES(h, i, j) {
+    FOR_ENTRIES (h, i, j) {
         Terms a = terms[i], b = terms[j];
         vector w = (a.excess + b.excess) / (a.distance + b.distance);
         vector ratio = a.loss * b.inverse * (real)(j < h.rows ? 0.5 : 1);
@@ -91,7 +93,8 @@ static void apply_divided_differences(Grid h, const Terms *terms) {
 static Status shrink_gradient_of_groups(const void *argument, Index task) {
     const GroupJob *job = argument;
     const Stack *operands = job->call->operands;
-    const Stack *upstream = &operands[TAU + 1], *of_a = &operands[TAU + 2], *of_tau = &operands[TAU + 3];
+    const Stack *upstream = &operands[TAU + 1], *of_a = &operands[TAU + 2],
+                *of_tau = &operands[TAU + 3];
     Index m = upstream->rows, n = upstream->columns;
     Scratch scratch = {0};
     Grid v = claim_grid(&scratch, n, n), w = claim_grid(&scratch, n, n);
@@ -100,7 +103,7 @@ static Status shrink_gradient_of_groups(const void *argument, Index task) {
     Terms *terms = claim(&scratch, n * (Index)sizeof(Terms));
     if (scratch.has_failed) return release(&scratch);
 
-    FOR_GROUPS(job, task, group) {
+    FOR_GROUPS (job, task, group) {
         Index k = find_terms(terms, operands, group);
         load(v, &operands[VECTORS], group, 0);
         for (Index top = 0; top < m; top += BAND_ROWS) {
@@ -114,7 +117,8 @@ static Status shrink_gradient_of_groups(const void *argument, Index task) {
         multiply(z, turned(leading), w, CONJUGATE_LEFT);
         multiply(h, z, v, PLAIN);
         vector slopes = slope(h, terms);
-        for (int lane = 0; lane < group.count; lane++) *number(of_tau, group, lane, 0) = slopes[lane];
+        for (int lane = 0; lane < group.count; lane++)
+            *number(of_tau, group, lane, 0) = slopes[lane];
         if (!of_a->data) continue;
 
         // W = V (D ∘ H) Vᴴ is the leading vectors times Z, plus the adjoint of that.

@@ -33,7 +33,10 @@ static Index first_row(const SparseJob *job, Index share, Index shares) {
     Index low = 0, high = job->m, wanted = (job->entries + job->m) * share / shares;
     while (share > 0 && share < shares && low < high) {
         Index middle = (low + high) / 2;
-        if (row_start(job, middle) < wanted - middle) low = middle + 1; else high = middle;
+        if (row_start(job, middle) < wanted - middle)
+            low = middle + 1;
+        else
+            high = middle;
     }
     return share == shares ? job->m : low;
 }
@@ -44,11 +47,12 @@ INLINE bool gather(int span, const SparseJob *job, Index first, Index last, vect
     for (Index e = first; e < last; e++) {
         Index j = integer(job->indices.data, job->indices.scalar_bytes == 8, e);
         if ((size_t)j >= (size_t)job->n) return false;
-        UNROLL for (int part = 0; part < PARTS; part++)
-            UNROLL for (int v = 0; v < span; v++) sums[part][v] += job->data[e * PARTS + part] * job->x[j * span + v];
+        FOR_UNROLLED (part, PARTS)
+            FOR_UNROLLED (v, span)
+                sums[part][v] += job->data[e * PARTS + part] * job->x[j * span + v];
     }
     real sign = job->mode == GATHER ? 1 : -1;
-    UNROLL for (int v = 0; v < span; v++)
+    FOR_UNROLLED (v, span)
         y[v] = IS_COMPLEX ? sums[0][v] + sign * times_i(sums[PARTS - 1][v]) : sums[0][v];
     return true;
 }
@@ -60,15 +64,17 @@ INLINE bool gather_row(int span, const SparseJob *job, Index first, Index last, 
         if (!gather(span, job, e, least(e + RUNNING_TERMS, last), piece)) return false;
         carry(piece, total, lost, span, false);
     }
-    UNROLL for (int v = 0; v < span; v++) y[v] = total[v] + lost[v];
+    FOR_UNROLLED (v, span) y[v] = total[v] + lost[v];
     return true;
 }
 
 // Add entry·y to row j of the sum. Columns fill at their own pace, so each counts its own terms.
-INLINE void scatter(int span, const real *entry, const vector *y, Index j, Sum sum, uint64_t *terms) {
+INLINE void scatter(int span, const real *entry, const vector *y, Index j, Sum sum,
+                    uint64_t *terms) {
     vector *running = sum.running + j * span;
-    UNROLL for (int v = 0; v < span; v++)
-        running[v] += IS_COMPLEX ? entry[0] * y[v] + entry[PARTS - 1] * times_i(y[v]) : entry[0] * y[v];
+    FOR_UNROLLED (v, span)
+        running[v] +=
+            IS_COMPLEX ? entry[0] * y[v] + entry[PARTS - 1] * times_i(y[v]) : entry[0] * y[v];
     if (__builtin_expect(++terms[j] % RUNNING_TERMS == 0, 0))
         carry(running, sum.total + j * span, sum.lost + j * span, span, terms[j] == RUNNING_TERMS);
 }
@@ -80,20 +86,21 @@ INLINE bool visit_rows(int span, SparseJob job, Index first, Index last, Sum sum
         vector y[WIDEST_ROW], row[WIDEST_ROW];
         if (job.mode == SCATTER) {
             pack(row, span, rows_of(job.unpacked, i, 1));
-            UNROLL for (int v = 0; v < span; v++) y[v] = row[v];
+            FOR_UNROLLED (v, span) y[v] = row[v];
         } else if (!gather_row(span, &job, start, stop, y)) {
             return false;
         }
         if (job.mode == GATHER) {
-            UNROLL for (int v = 0; v < span; v++) row[v] = y[v];
+            FOR_UNROLLED (v, span) row[v] = y[v];
             copy(rows_of(job.result, i, 1), as_matrix(row, 1, job.result.columns, span));
             continue;
         }
         if (job.border.at) {
             const real *entry = job.border.at + i * job.border.row_step;
             const vector *along = job.x + job.n * span;
-            UNROLL for (int v = 0; v < span; v++)
-                y[v] += IS_COMPLEX ? entry[0] * along[v] - entry[PARTS - 1] * times_i(along[v]) : entry[0] * along[v];
+            FOR_UNROLLED (v, span)
+                y[v] += IS_COMPLEX ? entry[0] * along[v] - entry[PARTS - 1] * times_i(along[v])
+                                   : entry[0] * along[v];
             scatter(span, entry, y, job.n, sum, terms);
         }
         for (Index e = start; e < stop; e++) {
@@ -105,7 +112,8 @@ INLINE bool visit_rows(int span, SparseJob job, Index first, Index last, Sum sum
     return true;
 }
 
-static Status visit_share(const SparseJob *job, Index share, Index shares, Sum sum, uint64_t *terms) {
+static Status visit_share(const SparseJob *job, Index share, Index shares, Sum sum,
+                          uint64_t *terms) {
     Index first = first_row(job, share, shares), last = first_row(job, share + 1, shares);
     bool is_sound = job->span == 1   ? visit_rows(1, *job, first, last, sum, terms)
                     : job->span == 2 ? visit_rows(2, *job, first, last, sum, terms)
@@ -133,7 +141,8 @@ static Status scatter_share(const void *argument, Index share, Index shares, Sum
 // One pass, for `count` of the rows from `first` on.
 static Status sparse_pass(const Call *call, SparseJob job, Index first, Index count) {
     const Stack *operands = call->operands;
-    Matrix x = transposed(rows_of(member(&operands[3], 0), first, count)), along = {0}, on_border = {0};
+    Matrix x = transposed(rows_of(member(&operands[3], 0), first, count)), along = {0},
+           on_border = {0};
     if (job.border.at) {
         along = transposed(rows_of(member(&operands[5], 0), first, count));
         on_border = transposed(rows_of(member(&operands[7], 0), first, count));
@@ -150,7 +159,8 @@ static Status sparse_pass(const Call *call, SparseJob job, Index first, Index co
         job.x = packed;
     }
     Status status = job.mode == GATHER ? share_out(&call->team, job.bands, gather_band, &job)
-                                       : shared_sum(&call->team, scatter_share, &job, job.span, job.result, on_border);
+                                       : shared_sum(&call->team, scatter_share, &job, job.span,
+                                                    job.result, on_border);
     release(&scratch);
     return status;
 }
@@ -173,8 +183,11 @@ static Status sparse(const Call *call) {
         .pointers = operands[2],
         .border = member(&operands[6], 0),
     };
-    bool fits = job.mode == GATHER ? wanted == job.m : job.mode == SCATTER ? given == job.m : given == wanted;
-    fits &= is_contiguous(&operands[0], PARTS) && is_contiguous(&operands[1], 1) && is_contiguous(&operands[2], 1);
+    bool fits = job.mode == GATHER    ? wanted == job.m
+                : job.mode == SCATTER ? given == job.m
+                                      : given == wanted;
+    fits &= is_contiguous(&operands[0], PARTS) && is_contiguous(&operands[1], 1) &&
+            is_contiguous(&operands[2], 1);
     fits &= is_whole_border(&operands[5]) && (!job.border.at || job.border.rows == job.m);
     Status status = fits ? DONE : MISFIT;
     Index count = WIDEST_ROW * LANES / PARTS;

@@ -14,7 +14,8 @@ typedef struct {
 
 static Sum claim_sum(Scratch *scratch, Index length) {
     vector *memory = claim_vectors(scratch, 3 * length);
-    return memory ? (Sum){memory, memory + length, memory + 2 * length, length, 0, false} : (Sum){0};
+    return memory ? (Sum){memory, memory + length, memory + 2 * length, length, 0, false}
+                  : (Sum){0};
 }
 
 static void start_sum(Sum *sum) {
@@ -58,7 +59,10 @@ typedef struct {
     Share *add_share;
     const void *job;
     Index shares, length;
-    struct Part { Scratch scratch; Sum sum; } *parts;
+    struct Part {
+        Scratch scratch;
+        Sum sum;
+    } *parts;
 } SharedSum;
 
 static Status sum_one_share(const void *job, Index share) {
@@ -78,7 +82,8 @@ static Status sum_one_share(const void *job, Index share) {
 static Status shared_sum(const Team *team, Share *add_share, const void *job, Index width,
                          Matrix result, Matrix border) {
     Index shares = team->threads, length = (result.rows + border.rows) * width;
-    SharedSum shared = {add_share, job, shares, length, calloc((size_t)shares, sizeof(struct Part))};
+    SharedSum shared = {add_share, job, shares, length,
+                        calloc((size_t)shares, sizeof(struct Part))};
     if (!shared.parts) return NO_MEMORY;
     Status status = share_out(team, shares, sum_one_share, &shared);
     if (status == DONE) {

@@ -19,22 +19,23 @@ INLINE void add_tile(int height, int span, Matrix m, const vector *x, Index widt
                      bool fetches, Index ahead) {
     const real *row[TALLEST_TILE];
     vector sums[TALLEST_TILE][WIDEST_TILE];
-    UNROLL for (int i = 0; i < height; i++) {
+    FOR_UNROLLED (i, height) {
         // A tile over the edge repeats the last row, and drops those sums.
         row[i] = m.at + least(i, m.rows - 1) * m.row_step;
-        UNROLL for (int v = 0; v < span; v++) sums[i][v] = splat(0);
+        FOR_UNROLLED (v, span) sums[i][v] = splat(0);
     }
-    for (Index k = 0, offset = 0; k < m.columns; k++, offset += m.column_step) {
-        if (fetches) __builtin_prefetch((void *)((uintptr_t)(row[0] + offset) + (uintptr_t)ahead), 0, 2);
-        UNROLL for (int part = 0; part < PARTS; part++, x += width)
-            UNROLL for (int i = 0; i < height; i++) {
+    for (Index k = 0, offset = 0; k < m.columns; k++, offset += m.column_step, x += PARTS * width) {
+        if (fetches)
+            __builtin_prefetch((void *)((uintptr_t)(row[0] + offset) + (uintptr_t)ahead), 0, 2);
+        FOR_UNROLLED (part, PARTS)
+            FOR_UNROLLED (i, height) {
                 vector entry = splat(row[i][offset + part]);
-                UNROLL for (int v = 0; v < span; v++) sums[i][v] += entry * x[v];
+                FOR_UNROLLED (v, span) sums[i][v] += entry * x[part * width + v];
             }
     }
-    UNROLL for (int i = 0; i < height; i++)
+    FOR_UNROLLED (i, height)
         if (i < m.rows) {
-            UNROLL for (int v = 0; v < span; v++) out[i * width + v] += sums[i][v];
+            FOR_UNROLLED (v, span) out[i * width + v] += sums[i][v];
         }
 }
 

@@ -13,8 +13,8 @@ typedef struct {
 
 static Tridiagonal claim_tridiagonal(Scratch *scratch, Index n) {
     Index bytes = n * (Index)sizeof(Entry);
-    return (Tridiagonal){claim_vectors(scratch, n), claim_vectors(scratch, n), claim_grid(scratch, n, n),
-                         claim(scratch, bytes), claim(scratch, bytes)};
+    return (Tridiagonal){claim_vectors(scratch, n), claim_vectors(scratch, n),
+                         claim_grid(scratch, n, n), claim(scratch, bytes), claim(scratch, bytes)};
 }
 
 // Replace x by the v, with v₀ = 1, whose reflection takes x to a real β e₀. Return β.
@@ -61,7 +61,8 @@ static void tridiagonalise(Tridiagonal t) {
         for (Index j = k + 1; j < n; j++) {
             Entry *column = &AT(t.reflectors, j, 0);
             Entry of_v = negated(conjugate(w[j])), of_w = negated(conjugate(v[j]));
-            for (Index i = j; i < n; i++) column[i] = plus_times(plus_times(column[i], v[i], of_v), w[i], of_w);
+            for (Index i = j; i < n; i++)
+                column[i] = plus_times(plus_times(column[i], v[i], of_v), w[i], of_w);
         }
     }
     for (Index k = 0; k < n; k++) t.diagonal[k] = AT(t.reflectors, k, k).RE;
@@ -74,13 +75,15 @@ INLINE void reflect_rows(int count, Tridiagonal t, Entry *rows, Index step) {
     for (Index k = n - 2; k >= 0; k--) {
         const Entry *v = &AT(t.reflectors, k, 0);
         Entry along[8 / PARTS];
-        UNROLL for (int r = 0; r < count; r++) along[r] = from_real(splat(0));
+        FOR_UNROLLED (r, count) along[r] = from_real(splat(0));
         for (Index i = k + 1; i < n; i++)
-            UNROLL for (int r = 0; r < count; r++) along[r] = plus_times(along[r], conjugate(v[i]), rows[r * step + i]);
-        UNROLL for (int r = 0; r < count; r++) along[r] = times(negated(t.tau[k]), along[r]);
+            FOR_UNROLLED (r, count)
+                along[r] = plus_times(along[r], conjugate(v[i]), rows[r * step + i]);
+        FOR_UNROLLED (r, count) along[r] = times(negated(t.tau[k]), along[r]);
         for (Index i = k + 1; i < n; i++) {
             Entry own = v[i];
-            UNROLL for (int r = 0; r < count; r++) rows[r * step + i] = plus_times(rows[r * step + i], own, along[r]);
+            FOR_UNROLLED (r, count)
+                rows[r * step + i] = plus_times(rows[r * step + i], own, along[r]);
         }
     }
 }
@@ -88,7 +91,9 @@ INLINE void reflect_rows(int count, Tridiagonal t, Entry *rows, Index step) {
 // Turn the rows of `vectors` from eigenvectors of T into those of A.
 static void transform_back(Tridiagonal t, Grid vectors) {
     Index row = 0;
-    for (; row + 8 / PARTS <= vectors.rows; row += 8 / PARTS) reflect_rows(8 / PARTS, t, &AT(vectors, row, 0), vectors.row_step);
-    for (; row + 2 <= vectors.rows; row += 2) reflect_rows(2, t, &AT(vectors, row, 0), vectors.row_step);
+    for (; row + 8 / PARTS <= vectors.rows; row += 8 / PARTS)
+        reflect_rows(8 / PARTS, t, &AT(vectors, row, 0), vectors.row_step);
+    for (; row + 2 <= vectors.rows; row += 2)
+        reflect_rows(2, t, &AT(vectors, row, 0), vectors.row_step);
     if (row < vectors.rows) reflect_rows(1, t, &AT(vectors, row, 0), vectors.row_step);
 }

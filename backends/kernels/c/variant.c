@@ -10,7 +10,7 @@
 #include "sparse.h"
 
 Variant VARIANT = {
-    [PRODUCT] = product, [NORMAL] = normal, [SPARSE] = sparse,
-    [EIGH] = eigh,       [SVD] = svd,       [SHRINK] = shrink,
-    [CHOLESKY] = cholesky, [GRAM] = gram, [SHRINK_GRADIENT] = shrink_gradient,
+    [PRODUCT] = product, [NORMAL] = normal,     [GRAM] = gram,
+    [SPARSE] = sparse,   [CHOLESKY] = cholesky, [EIGH] = eigh,
+    [SVD] = svd,         [SHRINK] = shrink,     [SHRINK_GRADIENT] = shrink_gradient,
 };

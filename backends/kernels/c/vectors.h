@@ -30,14 +30,16 @@ enum { LANES = VECTOR_BYTES / sizeof(real), PARTS = IS_COMPLEX ? 2 : 1 };
 
 // With its sizes known, a tile unrolls and its sums stay in registers.
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
+#define FOR_UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 
 // Running totals take at most this many terms, as in `summation.py`.
 enum { RUNNING_TERMS = 128 };
 
 INLINE vector splat(real x) { return x - (vector){0}; }
 INLINE mask above(vector a, vector b) { return (mask)(a > b); }
-INLINE vector choose(mask m, vector a, vector b) { return (vector)(((mask)a & m) | ((mask)b & ~m)); }
+INLINE vector choose(mask m, vector a, vector b) {
+    return (vector)(((mask)a & m) | ((mask)b & ~m));
+}
 INLINE vector larger(vector a, vector b) { return choose(above(a, b), a, b); }
 INLINE vector modulus(vector x) { return (vector)((mask)x & ~(mask)splat(-0.0f)); }
 
@@ -47,28 +49,27 @@ INLINE vector signed_as(vector x, vector sign) {
 }
 
 INLINE vector root(vector x) {
-    UNROLL for (int lane = 0; lane < LANES; lane++) x[lane] = SQRT(x[lane]);
+    FOR_UNROLLED (lane, LANES) x[lane] = SQRT(x[lane]);
     return x;
 }
 
 INLINE bool any(mask m) {
     real_bits found = 0;
-    UNROLL for (int lane = 0; lane < LANES; lane++) found |= m[lane];
+    FOR_UNROLLED (lane, LANES) found |= m[lane];
     return found != 0;
 }
 
 // i·x, for a vector of complex numbers with their parts side by side.
 INLINE vector times_i(vector x) {
     vector turned = x;
-    UNROLL for (int lane = 0; lane < LANES; lane += 2) {
-        turned[lane] = -x[lane + 1];
-        turned[lane + 1] = x[lane];
-    }
+    FOR_UNROLLED (lane, LANES) turned[lane] = lane % 2 ? x[lane ^ 1] : -x[lane ^ 1];
     return turned;
 }
 
 // Single-precision stacks may be worked on in double.
-INLINE bool holds_floats(const Stack *stack) { return IS_SINGLE || stack->scalar_bytes == sizeof(float); }
+INLINE bool holds_floats(const Stack *stack) {
+    return IS_SINGLE || stack->scalar_bytes == sizeof(float);
+}
 
 // Memory that is given back all at once. Check `has_failed` after the last claim.
 typedef struct {
@@ -80,7 +81,8 @@ typedef struct {
 static void *claim(Scratch *scratch, Index bytes) {
     enum { CACHE_LINE = 64 };
     void *memory = NULL;
-    if (posix_memalign(&memory, CACHE_LINE, (size_t)most(bytes, 1)) != 0) scratch->has_failed = true;
+    if (posix_memalign(&memory, CACHE_LINE, (size_t)most(bytes, 1)) != 0)
+        scratch->has_failed = true;
     return scratch->claims[scratch->count++] = memory;
 }
 
