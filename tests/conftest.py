@@ -14,6 +14,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--require-gpu", action="store_true", help="fail, not skip, the CUDA tests without a GPU"
     )
+    parser.addoption(
+        "--require-kernels", action="store_true", help="fail, not skip, if they were not built"
+    )
     parser.addoption("--trials", type=int, default=1500, help="matrices for the property test")
 
 

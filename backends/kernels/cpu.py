@@ -62,7 +62,9 @@ class CpuKernels(Kernels):
         out = self._empty(X.shape, X.dtype)
         on_border, bordering = self._launcher.bordered(X, border)
         work = 2 * A.size * self._launcher.padded_width(X)
-        self._run("normal", 0, work, X, A, self._view(out), *bordering)
+        # Each thread has a sum of the block's size. Together they stay under that of A.
+        most_threads = len(A) * A.shape[1] // X.shape[1]
+        self._run("normal", 0, work, X, A, self._view(out), *bordering, most_threads=most_threads)
         return out, on_border
 
     def gram(self, stack: Array, in_double: bool) -> Array | None:

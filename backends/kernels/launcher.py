@@ -1,5 +1,6 @@
 """Running a kernel on the arrays and the threads of one library."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,9 +30,16 @@ class Launcher:
         self.extension = extension
         self.view, self.empty, self._crew = library.view, library.empty, library.crew
 
-    def run(self, kernel: str, option: int, multiplications: int, *operands: Host | None) -> None:
+    def run(
+        self,
+        kernel: str,
+        option: int,
+        multiplications: int,
+        *operands: Host | None,
+        most_threads: int = sys.maxsize,
+    ) -> None:
         """`SIGNATURES` in c/module.c lists the operands of each kernel."""
-        worthwhile = multiplications // _WORTH_A_THREAD
+        worthwhile = min(multiplications // _WORTH_A_THREAD, most_threads)
         crew = self._crew() if worthwhile > 1 else ALONE
         if 1 < worthwhile < crew.threads:
             crew = crew._replace(threads=worthwhile)

@@ -13,6 +13,9 @@ from .launcher import Launcher
 _GATHER, _SCATTER, _GATHER_AND_SCATTER = range(3)
 # Following an index takes as long as this many dense multiplications.
 _ENTRY_COST = 4
+# Each thread scatters into a sum of its own. Needing this many entries for each row of that keeps
+# their memory in proportion to A's, however many cores there are.
+_ENTRIES_PER_SUM = 4
 
 
 def products(launcher: Launcher, matrix: Csr) -> Products:
@@ -58,7 +61,10 @@ class _Rows:
         launcher, X = self._launcher, self._launcher.view(rows)
         out = launcher.empty((1, X.shape[1], length), X.dtype)
         on_border, bordering = launcher.bordered(X, border)
+        entries = self._parts[0].size
+        work = _ENTRY_COST * entries * launcher.padded_width(X)
+        most_threads = entries if mode == _GATHER else 1 + entries // (_ENTRIES_PER_SUM * length)
         if X.size:
-            work = _ENTRY_COST * self._parts[0].size * launcher.padded_width(X)
-            launcher.run("sparse", mode, work, *self._parts, X, launcher.view(out), *bordering)
+            operands = *self._parts, X, launcher.view(out), *bordering
+            launcher.run("sparse", mode, work, *operands, most_threads=most_threads)
         return out, on_border

@@ -14,7 +14,8 @@ static vector equilibrate(Grid g, real shift, vector *lengths, vector *inverse_n
         vector square = AT(g, i, i).RE;
         lengths[i] = root(square);
         inverse_norms[i] = choose(above(splat(TINY), square), splat(1), 1 / lengths[i]);
-        AT(g, i, i) = from_real(splat(1 + shift));
+        // The last term keeps a NaN or an infinity in sight.
+        AT(g, i, i) = from_real(1 + shift + 0 * square);
         for (Index j = 0; j < i; j++) {
             AT(g, i, j) = scaled(scaled(AT(g, i, j), inverse_norms[i]), inverse_norms[j]);
             defect += 2 * squared(AT(g, i, j));

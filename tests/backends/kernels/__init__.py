@@ -1,0 +1,1 @@
+"""The compiled kernels. `.ci/run` repeats these tests under the sanitizers."""

@@ -1,0 +1,131 @@
+"""The kernels that take one matrix in each lane, against LAPACK and their portable twins."""
+
+import numpy as np
+import pytest
+from blarank_backends._numpy import NumpyBackend
+from layouts import in_double, layouts
+from matrices import exact_svt, gaussian, with_spectrum
+
+from blarank_gpu._algorithms.direct.shrinker import Shrinker
+from blarank_gpu._arrays.kernels import Kernels
+from blarank_gpu._arrays.orthogonalise import Whitening
+from blarank_gpu._arrays.workspace import Workspace
+
+SHAPES = [(1, 1), (2, 2), (5, 3), (27, 8), (51, 17)]
+ROUNDINGS = 32
+
+
+def mixed_stack(shape, dtype):
+    """Nineteen members, so that the last group is short. Neighbours converge at other paces."""
+    n, rng = shape[1], np.random.default_rng(0)
+    steps = np.arange(n)
+    spectra = [np.ones(n), 0.1**steps, 1.0 * (steps < 1), 1 + 1e-7 * steps, 2.0 ** -(steps // 2)]
+    members = [with_spectrum(shape, values, dtype) for values in spectra]
+    members += [np.zeros(shape, dtype), np.eye(*shape, dtype=dtype)[::-1], np.ones(shape, dtype)]
+    members += [
+        scale * gaussian(rng, shape, dtype) for scale in np.geomspace(1e-5, 1e5, 11).tolist()
+    ]
+    return np.stack(members)
+
+
+def assert_close(found, expected, scales, dtype):
+    errors = np.abs(found - expected).reshape(len(found), -1).max(axis=1)
+    assert np.all(errors <= ROUNDINGS * np.finfo(dtype).eps * scales)
+
+
+def assert_orthonormal(columns):
+    precise = in_double(columns)
+    assert_close(precise.conj().mT @ precise, np.eye(columns.shape[2]), 1, columns.dtype)
+
+
+def workspace(kernels, dtype):
+    backend = NumpyBackend()
+    backend.kernels = kernels
+    return Workspace(backend, np.dtype(dtype), seed=0)
+
+
+@pytest.mark.parametrize("squares", [False, True])
+def test_eigenpairs(kernels, dtype, squares):
+    for shape in SHAPES:
+        A = mixed_stack(shape, dtype)
+        gram = in_double(A).conj().mT @ A
+        true = np.linalg.eigvalsh(gram)[:, ::-1]
+        for precision in {A.dtype, gram.dtype}:
+            probe = np.ones((1, shape[1], 2), precision)
+            for stack in layouts(A if squares else gram.astype(dtype)):
+                V, (values, residual, loss) = kernels.eigenpairs(stack, probe, squares)
+                assert_close(values, true, true[:, 0], precision if squares else dtype)
+                assert_close(gram @ V, V * values[:, None, :], true[:, 0], dtype)
+                assert_orthonormal(V)
+                assert_close(np.sqrt(residual / probe.size), 0, true[:, 0], precision)
+                assert_close(np.sqrt(loss / probe.size), 0, 1, precision)
+
+
+def test_svd(kernels, dtype):
+    for shape in SHAPES:
+        tall = mixed_stack(shape, dtype)
+        true = np.linalg.svdvals(in_double(tall))
+        for A in (*layouts(tall), tall.mT):
+            U, S, Vh = kernels.svd(A)
+            assert_close(S, true, true[:, 0], dtype)
+            assert_close((U * S[:, None, :]) @ Vh, A, true[:, 0], dtype)
+            assert_orthonormal(U)
+            assert_orthonormal(Vh.mT)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_bad_member_shows_and_spares_its_neighbours(kernels, dtype, bad):
+    A = mixed_stack((5, 3), dtype)
+    true = np.linalg.svdvals(in_double(A)) ** 2
+    A[9, 1, 1], others = bad, np.arange(len(A)) != 9
+    _, (values, residual, _) = kernels.eigenpairs(A, np.ones((1, 3, 2), dtype), True)
+    assert not np.isfinite(residual[9])
+    assert_close(values[others], true[others], true[others, 0], dtype)
+    assert kernels.svd(A) is None
+
+
+@pytest.mark.parametrize("is_shifted", [False, True])
+def test_whitening_agrees_with_its_twin(kernels, dtype, is_shifted):
+    for n in (1, 2, 7, 17):
+        rows = gaussian(np.random.default_rng(n), (19, n, 40 * n), dtype)
+        rows[1, -1], rows[2], rows[3, 0], rows[4, 0, 0] = 0, 0, 1e-5 * rows[3, 0], np.nan
+        rows[5, -1] += rows[5, 0]
+        with np.errstate(invalid="ignore"):
+            gram, is_finite = rows @ rows.conj().mT, np.arange(19) != 4
+            twin = Whitening(workspace(Kernels(), dtype), gram[is_finite], is_shifted)
+        for stack in layouts(gram):
+            fused = Whitening(workspace(kernels, dtype), stack, is_shifted)
+            assert np.array_equal(fused.is_sound(), np.insert(twin.is_sound(), 4, False))
+            for found, expected in [(fused.lower(), twin.lower()), (fused.whitener, twin.whitener)]:
+                assert_close(found[is_finite], expected, np.abs(expected).max(axis=(1, 2)), dtype)
+
+
+def test_plain_cholesky_flags_a_failure(kernels, dtype):
+    gram = np.array([[[4, 2], [2, 2]], [[1, 2], [2, 1]], [[1, 0], [0, 0]]], dtype)
+    lower, inverse, squares = kernels.cholesky(gram, None)
+    assert np.array_equal(lower, [[[2, 0], [1, 1]], np.eye(2), np.eye(2)])
+    assert np.array_equal(inverse, [[[0.5, 0], [-0.5, 1]], np.eye(2), np.eye(2)])
+    assert np.array_equal(squares, [1.5, np.inf, np.inf])
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_thresholding_and_its_gradient_agree_with_their_twins(kernels, dtype, is_transposed):
+    for shape in SHAPES:
+        A = mixed_stack(shape, dtype)
+        G = gaussian(np.random.default_rng(1), A.shape, dtype)
+        _, S, Vh = np.linalg.svd(in_double(A), full_matrices=False)
+        tau, V = S[:, 0] * np.linspace(0.3, 1.1, len(A)), Vh.conj().mT.astype(dtype)
+        fused, twin = (
+            Shrinker.at(workspace(own, dtype), S, tau, V, is_transposed)
+            for own in (kernels, Kernels())
+        )
+        assert kernels.takes_shrinkage(A.shape)
+        expected, size = twin.pull_back(A, G, True, True), np.linalg.norm(G, axis=(1, 2))
+        for stack, upstream in zip(layouts(A), reversed(list(layouts(G))), strict=True):
+            assert_close(fused.apply(stack), exact_svt(A, tau), S[:, 0], dtype)
+            of_A, of_tau = fused.pull_back(stack, upstream, True, True)
+            assert_close(of_A, expected[0], size, dtype)
+            assert_close(of_tau, expected[1], size, dtype)
+        none, alone = fused.pull_back(A, G, False, True)
+        assert none is None
+        assert_close(alone, expected[1], size, dtype)
