@@ -53,3 +53,12 @@ def power_law_pattern(m: int, n: int, entries: int, seed: int = 0) -> Any:
     # In order of degree, the entries would suit the cache better than real data does.
     shuffled = (rng.permutation(k).astype(np.int32)[i] for k, i in ((m, rows), (n, columns)))
     return scipy.sparse.csr_array((np.ones(entries), tuple(shuffled)), shape=(m, n))
+
+
+def topic_counts(documents: int, words: int, topics: int = 40, length: int = 200) -> Any:
+    """Sparse counts. Each document mixes a few topics, and each topic bends Zipf's law."""
+    rng = np.random.default_rng(0)
+    vocabularies = rng.gamma(0.3, size=(topics, words)) * power_spectrum(words, 0.7)
+    vocabularies /= vocabularies.sum(axis=1, keepdims=True)
+    mixtures = rng.dirichlet(np.full(topics, 0.1), documents)
+    return scipy.sparse.csr_array(rng.poisson(length * mixtures @ vocabularies), dtype=np.float64)

@@ -15,6 +15,7 @@ SUITES = {
     "single": "six dense matrices against every peer, and two of full rank",
     "others": "further sizes and spectra",
     "sparse": "Cranfield, and a large power-law matrix",
+    "pca": "centred counts, against scikit-learn's solvers",
     "shapes": "users' jobs on torch: patches, a skinny matrix, weights and steep spectra",
     "batch": "stacks of matrices with mixed ranks",
     "svt": "thresholding, its gradient, warm starts and a long training run",
@@ -22,6 +23,7 @@ SUITES = {
     "scaling": "ten times the rows, and the size at which each device overtakes NumPy",
     "routes": "the automatic choice of route, over shapes and ranks",
     "products": "the share and the rate of the products with A",
+    "kernels": "each CPU kernel against its portable twin and the machine's limits",
     "paper": "the paper's experiments, on NumPy",
     "large": "streaming and Dask; writes over 4 GB of temporary files",
 }

@@ -28,6 +28,9 @@ def cases(shrink: int) -> Iterator[Case]:
     n = 1000 // shrink
     signal_over_noise = np.r_[np.linspace(10, 2, 8), np.linspace(1, 0.3, n - 8)]
     yield case_of_rank("signal over noise", (3 * n, n), signal_over_noise, 8)
+    noise = np.linalg.svdvals(np.random.default_rng(0).standard_normal((2 * n, n)))
+    far_over_noise = np.r_[noise[0] * np.linspace(12, 8, 6), noise[6:]]
+    yield case_of_rank("signal far over noise", (2 * n, n), far_over_noise, 6)
     n = 400 // shrink
     yield case_of_rank("very wide, 1/i²", (n, 20 * n), power_spectrum(n, 2), 60)
     n = 500 // shrink

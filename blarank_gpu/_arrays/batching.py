@@ -51,7 +51,7 @@ class Collector(Generic[Record]):
 
         Dropping copies the other matrices, which takes about as long as two steps on them.
         """
-        share = np.count_nonzero(done) / done.size
+        share = int(np.count_nonzero(done)) / done.size
         self._idle_steps += share
         return self._idle_steps >= 2 * (1 - share)
 
