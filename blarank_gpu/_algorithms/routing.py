@@ -33,8 +33,8 @@ _EDGE_MARGIN = 1.2
 _USUAL_WIDTH = 16
 # From this many columns on, a search can outgrow the sample and still beat a loop over the members.
 _WIDE = 128
-# A search's basis ends at about this many times the rank, on a typical spectrum and on a steep one.
-_USUAL_BASIS, _STEEP_BASIS = 3.0, 1.6
+# A search's basis ends at about this many times the rank, on a steep, a usual and a flat spectrum.
+_STEEP_BASIS, _USUAL_BASIS, _FLAT_BASIS = 1.6, 3.0, 6.0
 # Above this share of ‖A‖_F, a search foresees the rank early by itself.
 _SHALLOW = 0.003
 
@@ -102,7 +102,7 @@ def _samples_look_too_long(problem: Problem, goal: CutGoal, budget: float, steps
     if steps < _STEPS_WITHOUT_A_GAP and (is_flat or n < _WIDE or not may_gain):
         return True
     if known_rank:
-        return False
+        return bool(is_flat) and _search_cost(problem, known_rank, _FLAT_BASIS) > budget
     # On a steep spectrum a search would learn of a high rank only as it reached it.
     affordable = bisect(range(goal.most_kept), budget, key=partial(_steep_cost, problem))
     levels = np.maximum(levels, rtols * norms)
