@@ -24,6 +24,7 @@ SUITES = {
     "routes": "the automatic choice of route, over shapes and ranks",
     "products": "the share and the rate of the products with A",
     "kernels": "each CPU kernel against its portable twin and the machine's limits",
+    "portable": "whole calls with the CPU kernels and without",
     "paper": "the paper's experiments, on NumPy",
     "large": "streaming and Dask; writes over 4 GB of temporary files",
 }

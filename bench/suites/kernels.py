@@ -68,10 +68,8 @@ def _row(
     backends = {"Kernel": fused, "Twin": portable}
     runs = {name: job.prepare(Workspace(x, A.dtype, 0), A) for name, x in backends.items()}
     times = {name: time for name, (time, _) in paced_race(runs, settings).items()}
-    seconds, rate = (
-        min(times["Kernel"].samples),
-        rates["single" if A.dtype.char in "fF" else "double"],
-    )
+    seconds = min(times["Kernel"].samples)
+    rate = rates["single" if A.dtype.char in "fF" else "double"]
     parts = [A] if isinstance(A, np.ndarray) else [A.data, A.indices, A.indptr]
     return {
         "Work": job.kernel,

@@ -9,7 +9,7 @@ from ..rules import value_at
 
 # Values closer than this (relative, in squares) count as one cluster, whose vectors may mix. It is
 # the 0.1% within which the promise lets a value fall on either side of θ.
-_CLUSTER_GAP = 0.002
+CLUSTER_GAP = 0.002
 # The relative residual under which an unwanted Ritz pair counts as converged. Its coupling to a
 # wanted one is the product of two residuals, and so a hundredth of the error that is estimated.
 _SETTLED_SPARE = 0.01
@@ -48,12 +48,12 @@ def excess_errors(problem: Problem, ritz: RitzValues, residuals: Host) -> Host:
     missed = np.maximum(ritz.next_square, ritz.ceiling**2)
     # A ceiling that follows from a count can still rise, so go by the neighbours there.
     missed = np.where(ritz.by_count, squares[:, 0], missed)
-    is_crowded = squares < (1 + _CLUSTER_GAP) * ritz.ceiling[:, None] ** 2
-    is_crowded[:, :-1] |= squares[:, 1:] > (1 - _CLUSTER_GAP) * squares[:, :-1]
+    is_crowded = squares < (1 + CLUSTER_GAP) * ritz.ceiling[:, None] ** 2
+    is_crowded[:, :-1] |= squares[:, 1:] > (1 - CLUSTER_GAP) * squares[:, :-1]
     # With no gap at all, the error is at most the residual itself.
-    least_gap = np.where(is_crowded | ~ritz.by_count[:, None], problem.tol, _CLUSTER_GAP)
+    least_gap = np.where(is_crowded | ~ritz.by_count[:, None], problem.tol, CLUSTER_GAP)
     excess = np.maximum(
-        errors(_first_open(ritz, residuals), _CLUSTER_GAP)
+        errors(_first_open(ritz, residuals), CLUSTER_GAP)
         / (_REMAINDER_SHARE * problem.tol * theta_square[:, None]),
         # A value's relative error is half that of its square.
         errors(missed, least_gap) / (problem.tol * squares),
@@ -76,10 +76,10 @@ def excess_errors(problem: Problem, ritz: RitzValues, residuals: Host) -> Host:
 def angles(ritz: RitzValues, residuals: Host) -> Host:
     """Estimate how far each lockable vector is from the true one, by Davis and Kahan's bound."""
     squares, rest = ritz.squares, _first_open(ritz, residuals)
-    gaps = np.maximum(squares - rest[:, None], _CLUSTER_GAP * squares)
+    gaps = np.maximum(squares - rest[:, None], CLUSTER_GAP * squares)
     is_lockable = np.arange(squares.shape[1]) < ritz.lockable[:, None]
     # Rounding mixes a vector with the first spare one too, however well that has converged.
-    to_spare = np.maximum(squares - ritz.next_square[:, None], _CLUSTER_GAP * squares)
+    to_spare = np.maximum(squares - ritz.next_square[:, None], CLUSTER_GAP * squares)
     rounding = _SHARE_OF_NOISE * ritz.noise[:, None] / to_spare
     return np.where(is_lockable, _stepped(squares, residuals, rest) / gaps + rounding, 0)
 

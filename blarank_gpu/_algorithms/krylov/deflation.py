@@ -6,6 +6,7 @@ from ..._arrays.contract import Array
 from ..locking import lock
 from ..problem import Problem, Solution
 from .batch import Batch
+from .forecast import missed_copies
 from .remainder import certify_remainder
 from .search import Budget, search
 from .start import Start
@@ -42,4 +43,5 @@ def deflation(
         if rest.size == 0:
             return batch.solution()
 
-        start = start.following(batch.problem, batch.locked, found.ritz, certificate.witness, rest)
+        missed = missed_copies(found.ritz, found.weights, start.width, problem.operator.shape[2])
+        start = start.following(batch.problem, batch.locked, missed, certificate.witness, rest)

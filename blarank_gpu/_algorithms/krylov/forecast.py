@@ -6,11 +6,13 @@ After a random start, the Ritz values and their weights are a quadrature rule fo
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._arrays.contract import Host
 from ..locking import RitzValues
 from ..problem import Problem
 from ..rules import value_at
+from .convergence import CLUSTER_GAP
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,24 @@ def forecast(problem: Problem, ritz: RitzValues, weights: Host | None, width: in
         least_rank=min(int(least.max()), limit),
         basis=int(1.3 * min(involved.max(), 3 * limit)) + 3 * width,
     )
+
+
+def missed_copies(ritz: RitzValues, weights: Host, width: int, n: int) -> Host:
+    """Estimate how many copies of one lockable value the block had no room for.
+
+    A block finds at most its width in copies, but their weights stand for them all. Without
+    weights, a full catch is taken to have left twice as many.
+    """
+    if not weights.any() or weights.shape[1] < width:
+        return np.where(ritz.resolved & (ritz.lockable >= width), 2 * width, 0)
+    runs, shares = (sliding_window_view(x, width, axis=1) for x in (ritz.squares, weights))
+    is_full = runs[:, :, -1] > (1 - CLUSTER_GAP) * runs[:, :, 0]
+    is_full &= np.arange(runs.shape[1]) + width <= ritz.lockable[:, None]
+    copies = n * shares.sum(axis=2)
+    # The count is a χ² sum with `width` degrees of freedom for each copy. Add a deviation.
+    missed = copies + np.sqrt(2 * copies / width) - width
+    most: Host = np.max(missed, axis=1, where=is_full, initial=0)
+    return np.ceil(most).astype(np.int64)
 
 
 def fewest_steps_left(squares: Host, excess: Host, width: int) -> Host:

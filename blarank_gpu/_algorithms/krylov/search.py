@@ -28,6 +28,8 @@ class SearchResult(PerMember):
     angles: Host
     """About how far each lockable vector is from the true one."""
     ritz: RitzValues
+    weights: Host
+    """Those of `RitzPairs`, or zeros if they say nothing of the spectrum."""
     stalled: Host
     abandoned: Host
     """Whether the direct route should take the member over."""
@@ -88,6 +90,7 @@ def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) ->
                 ),
                 angles=angles(ritz, pairs.residuals),
                 ritz=ritz,
+                weights=pairs.weights * weights_hold,
                 stalled=~done & (not gives_up),
                 abandoned=~done & gives_up,
             )

@@ -7,7 +7,7 @@ from ..._arrays.batching import take
 from ..._arrays.contract import Array, Host
 from ..._arrays.workspace import Workspace
 from ..._operators import Operator
-from ..locking import Locked, RitzValues
+from ..locking import Locked
 from ..problem import Problem
 
 # A block should fit the space this many times, or a search from it has no room to converge.
@@ -31,13 +31,12 @@ class Start:
         return cls(_filled(work, guess, max(width, guess.shape[1] + 1)), width, is_warm=True)
 
     def following(
-        self, problem: Problem, locked: Locked, ritz: RitzValues, witness: Array, members: Host
+        self, problem: Problem, locked: Locked, missed: Host, witness: Array, members: Host
     ) -> "Start":
-        """Go on from the ``witness`` of what these ``members`` of the last round missed."""
-        width, room = self.width, problem.operator.shape[2] - locked.triplets.right.shape[1]
-        # A block finds at most its width in copies of one value, so a full catch calls for more.
-        if (ritz.resolved & (ritz.lockable >= width))[members].any():
-            width = max(width, min(2 * width, room // _BLOCKS_IN_SPACE))
+        """Go on from the ``witness`` of what these ``members`` of the last round ``missed``."""
+        room = problem.operator.shape[2] - locked.triplets.right.shape[1]
+        wanted = problem.work.whole_vectors(int(missed[members].max()))
+        width = max(self.width, min(wanted, room // _BLOCKS_IN_SPACE))
         return Start(_filled(problem.work, take(problem.work, witness, members), width), width)
 
 
