@@ -1,24 +1,82 @@
-"""Singular value thresholding for torch training loops."""
+"""Decompositions and thresholding for torch training loops."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from ._api.checks import checked_options
+from ._api.checks import checked_options, shrink_rule
 from ._arrays.extras import needs_extra
 from ._engine.thresholding.forward import Settings, threshold
-from ._engine.warm_start import WarmStart
 from ._intake.inputs import take_in
 from ._intake.levels import per_matrix
+from ._results.low_rank import LowRank
+from ._results.reporting import Progress
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
 
-    from ._autograd.svt import differentiable_svt
+    from ._api import on_tensors
     from ._autograd.untraced import uncompiled
+    from ._autograd.warm_starts import LastVectors
     from ._intake.tensor_subclasses import distributed_like, plain_tensor, require_initialised
 
-__all__ = ["SVT", "prox_nuclear_"]
+__all__ = ["SVT", "prox_nuclear_", "svd"]
+
+
+def svd(
+    A: torch.Tensor,
+    threshold: Any = None,
+    *,
+    rtol: Any = None,
+    energy: Any = None,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    center: bool = False,
+    method: str = "auto",
+    tol: float | None = None,
+    block_size: int | None = None,
+    warm_start: LowRank | None = None,
+    device: Any = None,
+    backend: str | None = None,
+    rng: Any = None,
+    progress: Callable[[Progress], object] | None = None,
+    max_memory: float | None = None,
+) -> LowRank:
+    """`blarank_gpu.svd` for a tensor, with ``U``, ``S`` and ``Vh`` differentiable in ``A``.
+
+    The gradient is exact, the effect of the discarded values included. Tied values have no unique
+    vectors, and the term that would turn them into each other is taken as zero. A value of zero,
+    as in the padding of a batch, passes on no gradient, and nor does the stopping rule.
+
+    The arguments are those of `blarank_gpu.svd`. Here ``tol`` also bounds ‖UᴴA − S Vh‖ as a share
+    of ‖A‖₂, by default to 1e-10, or 1e-5 in single precision.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from blarank_gpu.torch import svd
+    >>> A = torch.diag(torch.tensor([3.0, 2.0, 0.0])).requires_grad_()
+    >>> U, S, Vh = svd(A, rtol=0.1)
+    >>> S.sum().backward()
+    >>> A.grad.diagonal()
+    tensor([1., 1., 0.])
+    """
+    return on_tensors.svd(
+        A,
+        {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank},
+        device,
+        backend,
+        rng,
+        rank=rank,
+        max_rank=max_rank,
+        center=center,
+        method=method,
+        tol=tol,
+        block_size=block_size,
+        warm_start=warm_start,
+        max_memory=max_memory,
+        progress=progress,
+    )
 
 
 class SVT(torch.nn.Module):
@@ -26,12 +84,13 @@ class SVT(torch.nn.Module):
 
     Parameters
     ----------
-    tau
-        A number, or an array that broadcasts over the batch.
+    tau, rtol
+        Exactly one of them: a number, or an array that broadcasts over the batch.
     learnable
-        Whether ``tau`` is a parameter rather than a buffer. If training takes it below zero, its
-        absolute value applies, which unlike a clamp leaves it a gradient.
-    method, tol
+        Whether that is a parameter rather than a buffer. If training takes ``tau`` below zero, its
+        absolute value applies, which unlike a clamp leaves it a gradient. ``rtol`` is stored as
+        ``rtol_logit``, and so stays between 0 and 1.
+    shrink, method, tol
         As for `blarank_gpu.svt`.
 
     Examples
@@ -42,48 +101,91 @@ class SVT(torch.nn.Module):
     >>> layer(torch.diag(torch.tensor([3.0, 2.0, 0.5]))).trace().backward()
     >>> layer.tau.grad
     tensor(-2.)
+    >>> SVT(rtol=0.1, learnable=True)
+    SVT(rtol=0.1, learnable=True)
     """
 
-    tau: torch.Tensor
+    tau: torch.Tensor | None
+    rtol_logit: torch.Tensor
 
     def __init__(
-        self, tau: Any, learnable: bool = False, *, method: str = "auto", tol: float | None = None
+        self,
+        tau: Any = None,
+        learnable: bool = False,
+        *,
+        rtol: Any = None,
+        shrink: str = "soft",
+        method: str = "auto",
+        tol: float | None = None,
     ) -> None:
         super().__init__()
-        self.method, self.tol = method, checked_options(method=method, tol=tol)["tol"]
-        self._last: WarmStart | None = None
-        levels = per_matrix("tau", tau, None)
-        if isinstance(tau, torch.Tensor) and tau.is_floating_point():
-            value = tau.detach().clone()
-        else:
-            # A fixed number keeps all its digits, for input of any precision.
-            dtype = torch.get_default_dtype() if learnable else torch.float64
-            value = torch.tensor(levels, dtype=dtype)
+        level, rule = shrink_rule(tau, rtol, shrink)
+        if learnable and rule.is_hard:
+            raise ValueError(
+                "a hard threshold has no gradient in its level, so it cannot be learnt"
+            )
+        self.shrink, self.method = shrink, method
+        self.tol = checked_options(method=method, tol=tol)["tol"]
+        self._start_cold()
+        name, value = "tau", _stored("rtol" if rule.is_relative else "tau", level, learnable)
+        if rule.is_relative:
+            self.tau, name, value = None, "rtol_logit", _logit(value, learnable)
         if learnable:
-            self.tau = torch.nn.Parameter(value)
+            self.register_parameter(name, torch.nn.Parameter(value))
         else:
-            self.register_buffer("tau", value)
+            self.register_buffer(name, value)
+
+    @property
+    def rtol(self) -> torch.Tensor | None:
+        """The share in force, or None for a layer with a ``tau``."""
+        return self.rtol_logit.sigmoid() if self.tau is None else None
 
     def forward(self, A: torch.Tensor) -> torch.Tensor:
-        if not isinstance(A, torch.Tensor):
-            raise TypeError(f"A must be a tensor, got {type(A).__name__}")
-        tau = torch.where(self.tau < 0, -self.tau, self.tau)
-        options = checked_options(method=self.method, tol=self.tol)
-        settings = Settings(warm_start=self._last, remember=self._remember, **options)
-        result: torch.Tensor = differentiable_svt(A, tau, settings)
-        return result
-
-    def _remember(self, vectors: WarmStart | None) -> None:
-        self._last = vectors
+        on_tensors.require_tensor(A)
+        tau = None if self.tau is None else torch.where(self.tau < 0, -self.tau, self.tau)
+        levels, rule = shrink_rule(tau, self.rtol, self.shrink)
+        options = {"method": self.method, "tol": self.tol}
+        return on_tensors.svt(A, levels, rule, options, (self._last, self._last_key))
 
     def extra_repr(self) -> str:
-        is_readable = self.tau.numel() == 1 and not self.tau.is_meta
-        tau = f"{self.tau.item():.4g}" if is_readable else f"<{tuple(self.tau.shape)}>"
-        return f"tau={tau}, learnable={isinstance(self.tau, torch.nn.Parameter)}"
+        name, stored = ("rtol", self.rtol_logit) if self.tau is None else ("tau", self.tau)
+        is_readable = stored.numel() == 1 and not stored.is_meta
+        level = f"{getattr(self, name).item():.4g}" if is_readable else f"<{tuple(stored.shape)}>"
+        hard = ", shrink='hard'" if self.shrink == "hard" else ""
+        return f"{name}={level}, learnable={isinstance(stored, torch.nn.Parameter)}{hard}"
+
+    def _start_cold(self) -> None:
+        self._last = LastVectors()
+        # As a tensor it lets all layers share one compiled graph.
+        self._last_key = torch.tensor(self._last.key, device="cpu")
 
     def __getstate__(self) -> dict[str, Any]:
         # The warm start is a cache: copies and saved modules begin without one.
-        return {**super().__getstate__(), "_last": None}
+        return {**super().__getstate__(), "_last": None, "_last_key": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Layers saved before there was a choice are soft.
+        super().__setstate__({"shrink": "soft", **state})
+        self._start_cold()
+
+
+def _stored(name: str, level: Any, learnable: bool) -> torch.Tensor:
+    numbers = per_matrix(name, level, None)
+    if isinstance(level, torch.Tensor) and level.is_floating_point():
+        return level.detach().clone()
+    # A fixed number keeps all its digits, for input of any precision.
+    return torch.tensor(numbers, dtype=torch.get_default_dtype() if learnable else torch.float64)
+
+
+def _logit(share: torch.Tensor, learnable: bool) -> torch.Tensor:
+    if not share.is_meta and ((share >= 1) | ((share == 0) & learnable)).any():
+        what = (
+            "a learnable rtol must lie strictly between 0 and"
+            if learnable
+            else "rtol must be under"
+        )
+        raise ValueError(f"{what} 1, as it is a share of σ₁; got {share.tolist()}")
+    return share.logit()
 
 
 @uncompiled

@@ -9,14 +9,14 @@ import argparse
 import time
 from pathlib import Path
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
+from mri_series import PATCH, add_arguments, chosen_series, relative_error
 from torch import Tensor, nn
 
 import blarank_gpu as bg
 
-PATCH, STRIDE = 8, 3
+STRIDE = 3
 
 
 class PatchDenoiser(nn.Module):
@@ -42,45 +42,6 @@ def patch_pixels(height: int, width: int) -> Tensor:
     corners = tops[:, None] * width + lefts
     offsets = torch.arange(PATCH)[:, None] * width + torch.arange(PATCH)
     return corners.reshape(-1, 1) + offsets.ravel()
-
-
-def phantom(height: int = 96, width: int = 80, frames: int = 20) -> Tensor:
-    """Ellipses that take up a contrast agent at their own times, under a smooth phase."""
-    y, x = np.mgrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
-    t, series = np.linspace(0, 1, frames), np.zeros((height, width, frames))
-    # The centre and half-axes, the brightness before and at the peak, and the time of the peak.
-    for cy, cx, ry, rx, before, peak, when in [
-        (0, 0, 0.9, 0.85, 0.25, 0.35, 0.9),
-        (-0.35, -0.3, 0.35, 0.4, 0.35, 0.7, 0.7),
-        (0.4, -0.4, 0.25, 0.15, 0.3, 1.0, 0.4),
-        (0.4, 0.4, 0.25, 0.15, 0.3, 0.9, 0.45),
-        (0.1, 0.05, 0.08, 0.09, 0.2, 1.5, 0.15),
-        (-0.4, -0.2, 0.07, 0.08, 0.35, 1.1, 0.3),
-        (-0.4, 0.45, 0.2, 0.18, 0.1, 0.15, 0.6),
-    ]:
-        uptake = (t / when) ** 2 * np.exp(2 - 2 * t / when)
-        series[((y - cy) / ry) ** 2 + ((x - cx) / rx) ** 2 < 1] = before + (peak - before) * uptake
-    return torch.tensor(series * np.exp(1j * (x + y**2))[:, :, None], dtype=torch.complex64)
-
-
-def load(path: Path) -> Tensor:
-    with path.open("rb") as file:
-        series = np.lib.format.read_array(file)
-    is_series = series.ndim == 3 and series.dtype.kind in "iufc"
-    if not is_series or min(series.shape[:2]) < PATCH or series.shape[2] < 2:
-        raise ValueError(
-            f"expected numbers of shape (rows, columns, frames), {PATCH}×{PATCH}×2 or more"
-        )
-    if not (np.isfinite(series).all() and series.any()):
-        raise ValueError("it must be finite, and not all zero")
-    # Thresholds and noise are then shares of the brightest pixel.
-    series = series.astype(np.complex128 if series.dtype.kind == "c" else np.float64)
-    series = torch.from_numpy(series / np.abs(series).max())
-    return series.to(torch.complex64 if series.is_complex() else torch.float32)
-
-
-def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    return ((estimate - truth).abs().square().sum() / truth.abs().square().sum()).sqrt()
 
 
 def draw(pictures: dict[str, Tensor], history: list[tuple[float, float]], path: Path) -> None:
@@ -114,12 +75,11 @@ def draw(pictures: dict[str, Tensor], history: list[tuple[float, float]], path: 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("data", nargs="?", type=Path, help="a .npy of rows × columns × frames (default: a phantom)")
+    add_arguments(parser)
     add(
         "--noise", type=float, default=0.5, help="its level, over that of the series (default: 0.5)"
     )
     add("--steps", type=int, default=40)
-    add("--device", default="cpu")
     add("--output", type=Path, default=Path("mri_denoiser.png"))
     arguments = parser.parse_args()
     output = arguments.output
@@ -131,14 +91,7 @@ def main() -> None:
         or not output.parent.is_dir()
     ):
         parser.error(f"--output must be a .png, .pdf or .svg in a folder that exists, got {output}")
-    try:
-        truth = phantom() if arguments.data is None else load(arguments.data)
-    except (OSError, ValueError) as error:
-        parser.error(f"cannot use {arguments.data}: {error}")
-    try:
-        truth = truth.to(arguments.device)
-    except (RuntimeError, AssertionError) as error:
-        parser.error(f"cannot use --device {arguments.device}: {error}")
+    truth = chosen_series(parser, arguments)
 
     torch.manual_seed(0)
     sigma = arguments.noise * float(truth.abs().square().mean().sqrt())

@@ -135,19 +135,24 @@ class CpuKernels(Kernels):
         if not self.takes_shrinkage(A.shape):
             return None
         out, operands = self._start_shrinking(A, shrinkage, has_result=True)
-        self._run("shrink", 0, 4 * operands[0].size * A.shape[2], *operands, self._view(out))
+        work = 4 * operands[0].size * A.shape[2]
+        self._run("shrink", shrinkage.is_hard, work, *operands, self._view(out))
         return out
 
     def shrink_gradient(
-        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool
+        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool, leads: Host | None
     ) -> tuple[Array, Host] | None:
         if not self.takes_shrinkage(A.shape):
             return None
         of_A, operands = self._start_shrinking(A, shrinkage, has_result=needs_A)
         of_tau = np.empty((len(A), 1, 1))
-        outputs = self._view(of_A) if needs_A else None, of_tau
+        rest = (
+            self._view(of_A) if needs_A else None,
+            of_tau,
+            leads if leads is None else leads[:, None, :],
+        )
         work = 12 * operands[0].size * A.shape[2]
-        self._run("shrink_gradient", 0, work, *operands, self._view(G), *outputs)
+        self._run("shrink_gradient", shrinkage.is_hard, work, *operands, self._view(G), *rest)
         return of_A, of_tau[:, 0, 0]
 
     def _start_shrinking(

@@ -19,6 +19,7 @@ SUITES = {
     "shapes": "users' jobs on torch: patches, a skinny matrix, weights and steep spectra",
     "batch": "stacks of matrices with mixed ranks",
     "svt": "thresholding, its gradient, warm starts and a long training run",
+    "gradients": "relative and hard thresholds, compiled steps, and the differentiable SVD",
     "robust": "robust PCA",
     "scaling": "ten times the rows, and the size at which each device overtakes NumPy",
     "routes": "the automatic choice of route, over shapes and ranks",

@@ -121,8 +121,8 @@ def _resolution(problem: Problem, noise: Host, theta: Host, norm: Host) -> Host:
     clean_remainder = noise / np.maximum(_LEFT_OVER_SHARE * theta, tiny)
     accurate_value = np.sqrt(noise / (_ANGLE_SHARE * np.sqrt(problem.tol)))
     least = np.maximum(clean_remainder, accurate_value)
-    if problem.shrinkage_tol is not None:
-        allowed = ROUND_SHARE * problem.shrinkage_tol * norm
+    if problem.residual_tol is not None:
+        allowed = ROUND_SHARE * problem.residual_tol * norm
         least = np.maximum(least, noise / np.maximum(allowed, tiny))
     at_rounding = noise / np.maximum(_PRODUCT_SHARE_OF_FLOOR * problem.floor(norm), tiny)
     resolution: Host = np.minimum(least, at_rounding)

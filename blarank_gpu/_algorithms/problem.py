@@ -15,7 +15,7 @@ from .rules import Cut, Rule, leading, value_at
 
 SPARE_ROWS = 15
 RESIDUAL_SHARE, CEILING_SHARE = 0.5, 0.25
-"""How `shrinkage_tol` is divided between the two terms of its bound. The rest is for rounding."""
+"""How `residual_tol` is divided between the two terms of its bound. The rest is for rounding."""
 ROUND_SHARE = RESIDUAL_SHARE / 2
 """What one round may use of the first term, so that later ones have room too."""
 # The ceiling starts a quarter of the floor above θ, and each idle round multiplies that by four:
@@ -100,11 +100,13 @@ class Problem(PerMember):
     """If not, the triplets may come with counts and rough values alone."""
     tol: float
     """The relative error allowed in the values, and in the squared remainder beside θ²."""
-    shrinkage_tol: float | None
-    """If the triplets are for U (S − θ) Vᴴ: the error allowed in that, as a share of ‖A‖₂.
+    residual_tol: float | None
+    """If the vectors themselves matter: the ‖UᴴA − S Vh‖ allowed, as a share of ‖A‖₂.
 
-    It is linear in the vectors' errors, where the values and the remainder are quadratic in them.
+    That is linear in their errors, where the values and the remainder are quadratic in them.
     """
+    is_for_shrinkage: bool
+    """Whether `residual_tol` is for U (S − θ) Vᴴ, and so covers what is left above θ too."""
     block_size: int | None
     report: Callable[[str, Host], None]
     """Told the stage and the ranks so far, whenever they are known."""
@@ -120,7 +122,7 @@ class Problem(PerMember):
     @property
     def solving(self) -> Workspace:
         """The precision for eigenproblems. Single mixes the vectors of values far under σ₁."""
-        is_fine = self.shrinkage_tol is not None and self.shrinkage_tol < self.work.eps**0.5
+        is_fine = self.residual_tol is not None and self.residual_tol < self.work.eps**0.5
         return self.work.in_double if self.work.is_single and is_fine else self.work
 
     def select(self, work: Workspace, members: Host) -> Self:
@@ -144,8 +146,8 @@ class Problem(PerMember):
         # cost half of `tol`, and convergence the other half.
         last_kept = value_at(values, np.maximum(cut.count - 1, 0))
         fine = np.where(cut.count > 0, (1 + self.tol / 2) * last_kept, np.inf)
-        if self.shrinkage_tol is not None:
-            fine = np.minimum(fine, cut.theta + CEILING_SHARE * self.shrinkage_tol * norm)
+        if self.residual_tol is not None and self.is_for_shrinkage:
+            fine = np.minimum(fine, cut.theta + CEILING_SHARE * self.residual_tol * norm)
         # So fine a claim is given up if it proves too hard.
         ceiling = np.where(idle_rounds == 0, np.minimum(cut.ceiling, fine), cut.ceiling)
         return replace(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._algorithms.direct.shrinker import ShrinkRule
 from .._arrays.contract import Host
 from .._engine.options import METHODS
 from .._engine.warm_start import WarmStart
@@ -51,6 +52,16 @@ def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host
     if name == "energy" and ((levels == 0) | (levels > 1)).any():
         raise ValueError(f"energy must be a share in (0, 1], such as 0.99; got {rules[name]!r}")
     return name, levels
+
+
+def shrink_rule(tau: Any, rtol: Any, shrink: Any) -> tuple[Any, ShrinkRule]:
+    """Return the one level given, and what thresholding is to do with it."""
+    if (tau is None) == (rtol is None):
+        got = "neither" if tau is None else "both"
+        raise TypeError(f"give exactly one of tau and rtol; got {got}")
+    if not isinstance(shrink, str) or shrink not in ("soft", "hard"):
+        raise ValueError(f"shrink must be 'soft' or 'hard', got {shrink!r}")
+    return (tau if rtol is None else rtol), ShrinkRule(rtol is not None, shrink == "hard")
 
 
 def check_method(method: Any) -> None:

@@ -39,8 +39,8 @@ def run(
 def noting_detachment(A: Any, result: LowRank) -> LowRank:
     if wants_gradient(A):
         warn(
-            "A requires grad, but its factors are detached. Use svt for a gradient, or pass"
-            " A.detach()",
+            "A requires grad, but its factors are detached. For a gradient use"
+            " blarank_gpu.torch.svd or svt, or else pass A.detach()",
             UserWarning,
         )
     return result

@@ -8,16 +8,18 @@ from .._arrays.registry import is_tensor, wants_gradient
 from .._engine.thresholding.forward import Settings, threshold
 from .._engine.thresholding.small import is_small, threshold_small
 from .._intake.inputs import take_in
-from .._intake.levels import measured_with_tau
+from .._intake.levels import measured_with_levels
 from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
-from .checks import checked_options
+from .checks import checked_options, shrink_rule
 
 
 def svt(
     A: Any,
-    tau: Any,
+    tau: Any = None,
     *,
+    rtol: Any = None,
+    shrink: str = "soft",
     method: str = "auto",
     tol: float | None = None,
     block_size: int | None = None,
@@ -29,7 +31,8 @@ def svt(
     """Lower every singular value of ``A`` by ``tau``, stopping at zero.
 
     This is the proximal operator of τ‖·‖_*. For torch tensors it has exact first derivatives in
-    both arguments, in reverse mode, which stay finite at repeated singular values.
+    A and in the threshold, which stay finite at repeated singular values. Give exactly one of
+    ``tau`` and ``rtol``.
 
     Parameters
     ----------
@@ -37,8 +40,13 @@ def svt(
         Anything that `svd` takes. Only a dense tensor can require grad.
     tau
         Zero or positive: a number, or an array that broadcasts over the batch.
+    rtol
+        Likewise, τ as a share of each matrix's largest singular value.
+    shrink
+        With ``"hard"`` the values above τ stay as they are, and the others become zero.
     tol
         The error of the result relative to ‖A‖₂: by default 1e-10, or 1e-5 in single precision.
+        A hard threshold divides it by the relative gap between the values around τ.
     method, block_size, warm_start, device, backend, rng
         As for `svd`.
 
@@ -53,20 +61,28 @@ def svt(
     >>> bg.svt([[3.0, 0.0], [0.0, 0.5]], 1.0)
     array([[2., 0.],
            [0., 0.]])
+    >>> bg.svt([[3.0, 0.0], [0.0, 0.5]], rtol=0.2, shrink="hard")
+    array([[3., 0.],
+           [0., 0.]])
     """
-    options = checked_options(method=method, tol=tol, block_size=block_size, warm_start=warm_start)
-    settings = Settings(rng=rng, **options)
+    levels, rule = shrink_rule(tau, rtol, shrink)
+    options = {"method": method, "tol": tol, "block_size": block_size, "warm_start": warm_start}
     if is_tensor(A):
-        from .._autograd.svt import differentiable_svt
+        from . import on_tensors
 
-        return differentiable_svt(A, tau, settings, device, backend)
-    tau = plain(tau, "tau")
-    if wants_gradient(tau):
-        raise TypeError("tau requires grad, but only a tensor A gives a result that carries one")
+        where = {"device": device, "backend": backend, "rng": rng}
+        return on_tensors.svt(A, levels, rule, options | where)
+    settings = Settings(rule, rng=rng, **checked_options(**options))
+    name = settings.level_name
+    levels = plain(levels, name)
+    if wants_gradient(levels):
+        raise TypeError(
+            f"{name} requires grad, but only a tensor A gives a result that carries one"
+        )
     is_default = device is None and backend is None and settings.is_plain
-    if is_default and type(A) is np.ndarray and isinstance(tau, float) and is_small(A.shape):
-        found = threshold_small(A, tau, settings.tol)
+    if is_default and type(A) is np.ndarray and isinstance(levels, float) and is_small(A.shape):
+        found = threshold_small(A, levels, rule, settings.tol)
         if found is not None:
             return found[0]
-    source, levels = measured_with_tau(take_in(A, device, backend, method), tau)
+    source, levels = measured_with_levels(take_in(A, device, backend, method), levels, name)
     return threshold(source, levels, settings).like(A)

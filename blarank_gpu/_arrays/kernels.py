@@ -28,6 +28,7 @@ class Shrinkage(Protocol):
     tau: Host
     vectors: Array
     is_transposed: bool
+    is_hard: bool
 
 
 class Kernels:
@@ -86,7 +87,7 @@ class Kernels:
         return None
 
     def shrink_gradient(
-        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool
+        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool, leads: Host | None
     ) -> tuple[Array, Host] | None:
-        """`Shrinker.pull_back`."""
+        """`Shrinker.pull_back`. ∂τ times ``leads`` joins the diagonal of D ∘ H."""
         return None

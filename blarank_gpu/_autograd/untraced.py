@@ -10,22 +10,40 @@ import torch
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_WHY = (
+    "blarank cannot put this call into a graph. Only svt and SVT can go there, for a dense tensor,"
+    " outside torch.func, with no warm_start and an integer or None as rng. Allow a graph break, or"
+    " make the call outside the compiled function"
+)
+_TAKES_MESSAGE = torch.__version__ >= "2.8"
+
 
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Like `torch.compiler.disable`, without the seconds it takes to import the compiler."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_dynamo_compiling():
+            # Older versions of torch take no message.
+            torch._dynamo.graph_break(*[_WHY] * _TAKES_MESSAGE)
         run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
-        result: Result = run(*args, **kwargs)
-        return result
+        return run(*args, **kwargs)
 
     return call
+
+
+def refuse_jit_tracing() -> None:
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        raise NotImplementedError(
+            "torch.jit.trace cannot record blarank's work, which depends on the entries: use"
+            " torch.export or torch.compile, which take svt and SVT"
+        )
 
 
 @uncompiled
 def on_plain_tensors(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call ``function`` with its arguments unwrapped, even inside `torch.func.grad`."""
+    refuse_jit_tracing()
     results: list[Result] = []
     detached = (x.detach() if isinstance(x, torch.Tensor) else x for x in arguments)
     _Unwrap.apply(lambda *plain: results.append(function(*plain)), *detached)

@@ -26,6 +26,8 @@ class Options:
     tol: float | None = None
     is_for_shrinkage: bool = False
     """Whether `tol` is the error of U (S − θ) Vh as a share of ‖A‖₂, not that of the values."""
+    is_for_gradient: bool = False
+    """Whether the vectors must converge as far as for that, since their derivative assumes it."""
     block_size: int | None = None
     power_iterations: int = 2
     warm_start: WarmStart | None = None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._algorithms.direct.shrinkage_goal import finest_tol
 from .._algorithms.problem import Problem, default_tol
 from .._algorithms.rules import Rule
 from .._arrays.contract import Host
@@ -54,12 +55,14 @@ def pose(
         is_threshold=options.is_threshold,
         eps=work.eps,
     )
-    tol, shrinkage_tol = default_tol(work), None
+    tol, residual_tol = default_tol(work), None
     if options.is_for_shrinkage:
-        shrinkage_tol = options.tol
-        tol = max(tol, shrinkage_tol or 0)
+        residual_tol = options.tol
+        tol = max(tol, residual_tol or 0)
     elif options.tol is not None:
         tol = float(options.tol)
+    if options.is_for_gradient:
+        residual_tol = float(options.tol or finest_tol(work))
     return Problem(
         operator=operator.transposed() if is_transposed(operator, options) else operator,
         rule=rule,
@@ -67,7 +70,8 @@ def pose(
         frobenius=frobenius,
         needs_vectors=options.needs_vectors,
         tol=min(tol, _LOOSEST_TOL),
-        shrinkage_tol=shrinkage_tol,
+        residual_tol=residual_tol,
+        is_for_shrinkage=options.is_for_shrinkage,
         block_size=None if options.block_size is None else int(options.block_size),
         report=report,
     )

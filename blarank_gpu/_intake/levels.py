@@ -50,18 +50,18 @@ def check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, .
         )
 
 
-def measured_with_tau(source: Input, tau: Any) -> tuple[Input, Host]:
-    """Return `Input.measured` and τ for each member, in one wait if both are on a GPU."""
+def measured_with_levels(source: Input, levels: Any, name: str) -> tuple[Input, Host]:
+    """Return `Input.measured` and each member's level, in one wait if both are on a GPU."""
     holder, batch_shape, xp = source.holder, source.batch_shape, source.holder.xp
-    is_beside = source.is_dense and holder.model.reads_wait and are_alike(backend_of(tau), holder)
-    if not (is_beside and tau.dtype in (xp.float32, xp.float64)):
-        levels = per_matrix("tau", tau, batch_shape)
-        return source.measured(), levels
+    is_beside = holder.model.reads_wait and are_alike(backend_of(levels), holder)
+    if not (source.is_dense and is_beside and levels.dtype in (xp.float32, xp.float64)):
+        numbers = per_matrix(name, levels, batch_shape)
+        return source.measured(), numbers
     with working_on(holder):
-        tau = holder.adopt(tau)
-        if tuple(tau.shape) != source.shape[:1] or len(batch_shape) != 1:
-            check_broadcast("tau", tuple(tau.shape), batch_shape)
-            tau = xp.reshape(tau, ()) if math.prod(tau.shape) == 1 else tau
-            tau = xp.reshape(xp.broadcast_to(tau, batch_shape), (-1,))
-        norms, fetched = frobenius_norms(source.workspace(), source.matrix, batch_shape, tau)
-    return replace(source, norms=norms), per_matrix("tau", fetched, source.shape[:1])
+        levels = holder.adopt(levels)
+        if tuple(levels.shape) != source.shape[:1] or len(batch_shape) != 1:
+            check_broadcast(name, tuple(levels.shape), batch_shape)
+            levels = xp.reshape(levels, ()) if math.prod(levels.shape) == 1 else levels
+            levels = xp.reshape(xp.broadcast_to(levels, batch_shape), (-1,))
+        norms, fetched = frobenius_norms(source.workspace(), source.matrix, batch_shape, levels)
+    return replace(source, norms=norms), per_matrix(name, fetched, source.shape[:1])

@@ -15,7 +15,7 @@ _ADVICE = {
 def plain_tensor(tensor: Tensor, name: str) -> Tensor:
     """Return a tensor with the same entries and gradient. A DTensor is gathered on every rank."""
     require_initialised(tensor, name)
-    if _is_distributed(tensor):
+    if is_distributed(tensor):
         distributed: Any = tensor
         return plain_tensor(distributed.full_tensor(), name)
     if not _is_wrapper(tensor):
@@ -37,7 +37,7 @@ def require_initialised(tensor: Tensor, name: str) -> None:
 
 def distributed_like(result: Tensor, original: Any) -> Tensor:
     """Lay out a result, which every rank holds in full, as ``original`` if that is a DTensor."""
-    if not _is_distributed(original):
+    if not is_distributed(original):
         return result
     from torch.distributed.tensor import DTensor, Replicate
 
@@ -48,7 +48,7 @@ def distributed_like(result: Tensor, original: Any) -> Tensor:
     return shared.redistribute(mesh, [whole if p.is_partial() else p for p in original.placements])
 
 
-def _is_distributed(tensor: Tensor) -> bool:
+def is_distributed(tensor: Tensor) -> bool:
     return isinstance(tensor, getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", ()))
 
 

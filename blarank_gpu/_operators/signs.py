@@ -16,9 +16,13 @@ _MARGIN_PER_ANGLE = 4
 _WIDEST_MARGIN = 0.03
 
 
+def least_margin(is_single: bool) -> float:
+    return _SINGLE_MARGIN if is_single else _DOUBLE_MARGIN
+
+
 def tie_margins(work: Workspace, angles: Host, count: int) -> Host:
     """The share by which an entry may fall short of the largest, for ``count`` vectors a member."""
-    margins = np.full((len(angles), count), _SINGLE_MARGIN if work.is_single else _DOUBLE_MARGIN)
+    margins = np.full((len(angles), count), least_margin(work.is_single))
     angles = angles[:, :count]
     margins[:, : angles.shape[1]] += np.minimum(_MARGIN_PER_ANGLE * angles, _WIDEST_MARGIN)
     return margins

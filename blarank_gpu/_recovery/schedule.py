@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algorithms.direct.shrinker import finest_tol
+from .._algorithms.direct.shrinkage_goal import finest_tol
+from .._algorithms.direct.shrinker import SOFT
 from .._algorithms.problem import Triplets
 from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
@@ -147,7 +148,7 @@ def _threshold(
 
     parts = []
     for run in runs_of(source, work):
-        shrinker, _ = run.shrinker(source.norms[run.members], tau[run.members], options.tol)
+        shrinker, _ = run.shrinker(source.norms[run.members], tau[run.members], options.tol, SOFT)
         left, right = shrinker.factors(run.tall)
         parts.append(_Factors(left.mT, right, shrinker.ranks()))
     joined = concatenate(work, parts)

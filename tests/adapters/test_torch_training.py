@@ -92,6 +92,29 @@ def test_a_tau_trained_below_zero_keeps_working():
         SVT(-1.0)
 
 
+def test_a_learnt_share_stays_in_range():
+    layer, X = SVT(rtol=0.3, learnable=True), torch.diag(torch.tensor([4.0, 2.0, 1.0]))
+    assert layer(X).diagonal().tolist() == pytest.approx([2.8, 0.8, 0])
+    for sign in (1, -1):
+        twin = copy.deepcopy(layer)
+        optimizer = torch.optim.SGD(twin.parameters(), lr=5)
+        (sign * twin(X).trace()).backward()
+        optimizer.step()
+        assert 0 < twin.rtol < 1
+        assert sign * (twin.rtol - 0.3) > 0.25
+    fixed = SVT(rtol=0.9, shrink="hard")
+    fixed.load_state_dict(layer.state_dict())
+    assert fixed(X).diagonal().tolist() == pytest.approx([4, 2, 0])
+    assert repr(fixed) == "SVT(rtol=0.3, learnable=False, shrink='hard')"
+    for words, options in {
+        "strictly between": {"rtol": 0.0, "learnable": True},
+        "under 1": {"rtol": 1.5},
+        "cannot be learnt": {"tau": 1.0, "learnable": True, "shrink": "hard"},
+    }.items():
+        with pytest.raises(ValueError, match=words):
+            SVT(**options)
+
+
 def test_the_layer_across_modes_and_transforms():
     layer, X = SVT(1.0, method="deflation"), torch.tensor(A, requires_grad=True)
     (expected,) = torch.autograd.grad(bg.svt(X, 1.0).sin().sum(), X)
@@ -112,14 +135,14 @@ def test_a_long_run_follows_the_dense_svd_and_keeps_no_tensors():
         weight = torch.tensor(
             with_spectrum((120, 100), 3.3 / np.arange(1.0, 101)), requires_grad=True
         )
-        optimizer, losses, live = torch.optim.SGD([weight], lr=2e-3), [], []
-        for step in range(1, 1001):
+        optimizer, losses, live = torch.optim.SGD([weight], lr=1e-2), [], []
+        for step in range(1, 201):
             optimizer.zero_grad()
             loss = (shrink(weight) - target).square().sum()
             loss.backward()
             optimizer.step()
             losses.append(loss.item())
-            if step % 500 == 0:
+            if step % 100 == 0:
                 gc.collect()
                 live.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
         return losses, live

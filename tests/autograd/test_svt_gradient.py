@@ -5,49 +5,19 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from derivatives import assert_near, dense_svt, leaf
 from matrices import SPECTRA, exact_svt, gaussian, with_spectrum
-from torch.autograd import forward_ad, gradcheck
+from torch.autograd import gradcheck
 from torch.utils.checkpoint import checkpoint
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms import costs
-from blarank_gpu._algorithms.krylov import shrinkage_gradient
 
 TAIL = [3, 2, 0.9, 0.8, 0.7, 0.6]
-
-
-def leaf(array):
-    return torch.tensor(array, requires_grad=True)
-
-
-def dense_svt(A, tau):
-    U, S, Vh = torch.linalg.svd(A, full_matrices=False)
-    return (U * (S - torch.as_tensor(tau)[..., None]).clamp(min=0)[..., None, :]) @ Vh
 
 
 def gradients(function, A, tau, G):
     A, tau = A.detach().requires_grad_(), tau.detach().requires_grad_()
     return torch.autograd.grad(function(A, tau), (A, tau), G)
-
-
-def assert_near(found, expected, tol):
-    assert np.linalg.norm(found - expected) <= tol * np.linalg.norm(expected)
-
-
-@pytest.fixture(params=["conjugate gradients", "closed form"])
-def solver(request, monkeypatch):
-    """Force each way of accounting for the values that deflation discarded."""
-    if request.param == "closed form":
-        monkeypatch.setattr(shrinkage_gradient, "_TYPICAL_STEPS", np.inf)
-    else:
-        monkeypatch.setattr(shrinkage_gradient, "costs", ModuleWithCostlyGram())
-
-
-class ModuleWithCostlyGram:
-    lanczos_step = staticmethod(costs.lanczos_step)
-
-    def gram(self, operator):
-        return 1000 * costs.lanczos_step(operator, 100, 0)
 
 
 @pytest.mark.parametrize("method", ["auto", "deflation", "direct", "blarank", "sblarank"])
@@ -255,10 +225,15 @@ def test_derivatives_we_lack_are_errors():
                 torch.autograd.grad(first.sum(), variable, retain_graph=True)
     with pytest.raises(NotImplementedError, match="second derivative"):
         torch.func.jacrev(torch.func.grad(lambda A: bg.svt(A, 1.0).sum()))(A)
-    with pytest.raises(NotImplementedError, match="forward-mode"):
-        torch.func.jvp(lambda A: bg.svt(A, 1.0), (A,), (A,))
-    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
-        bg.svt(forward_ad.make_dual(A.detach(), torch.ones_like(A)), 1.0)
+    for outer, inner in [
+        (torch.func.jacfwd, torch.func.jacrev),
+        (torch.func.jacrev, torch.func.jacfwd),
+    ]:
+        with pytest.raises(NotImplementedError, match="second derivative"):
+            outer(inner(lambda A: bg.svt(A, 1.0).square().sum()))(A)
+    for function in (lambda A: bg.svt(A, 1.0), lambda A: bg.svd(A, 1.0).S):
+        with pytest.raises(NotImplementedError, match=r"jit\.trace.*torch\.export"):
+            torch.jit.trace(function, A.detach())
     with pytest.raises(NotImplementedError, match="sparse"):
         bg.svt(A.detach().to_sparse().requires_grad_(), 1.0)
 

@@ -50,6 +50,7 @@ def test_links_lead_somewhere():
 
 def run_example(monkeypatch, capsys, name, *arguments):
     monkeypatch.setattr(sys, "argv", [name, *arguments])
+    monkeypatch.syspath_prepend(ROOT / "examples")
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     return capsys.readouterr().out
 
@@ -83,3 +84,11 @@ def test_mri_denoiser_takes_a_path(monkeypatch, capsys):
     with pytest.raises(SystemExit):
         run_example(monkeypatch, capsys, "mri_denoiser.py", "picture.npy")
     assert "(rows, columns, frames)" in capsys.readouterr().err
+
+
+def test_mri_reconstruction_trains_as_on_a_full_svd(monkeypatch, capsys):
+    printed = run_example(monkeypatch, capsys, "mri_reconstruction.py", "--steps", "4")
+    zero_filled = float(re.search(r"zero filling: (\S+)", printed)[1])
+    ours, full = (list(map(float, x)) for x in re.findall(r"from (\S+) to (\S+),", printed))
+    assert ours[1] < ours[0] < zero_filled
+    assert ours == pytest.approx(full, abs=2e-3)

@@ -45,7 +45,7 @@ static const struct {
     [EIGH] = {"eigh", "<x1nw <sBmn >dB1n >sBnn >dB12"},
     [SVD] = {"svd", "<xBmn >xBmn >dB1n >xBnn"},
     [SHRINK] = {"shrink", "<xBmn <xBnn <dB1n <dB11 >xBmn"},
-    [SHRINK_GRADIENT] = {"shrink_gradient", "<xBmn <xBnn <dB1n <dB11 <xBmn }xBmn >dB11"},
+    [SHRINK_GRADIENT] = {"shrink_gradient", "<xBmn <xBnn <dB1n <dB11 <xBmn }xBmn >dB11 {dB1n"},
 };
 enum { LETTERS_PER_OPERAND = 6 };
 

@@ -1,5 +1,6 @@
 // Singular value thresholding of small tall matrices, and its derivative, from their spectra.
-// `direct/shrinker.py` derives the formulas, and has the same names.
+// `direct/shrinker.py` derives the formulas, and has the same names. With the option set, the
+// threshold is hard.
 #pragma once
 
 #include "groups.h"
@@ -11,10 +12,12 @@ enum { MATRIX, VECTORS, VALUES, TAU };
 // What the formulas need of one value s, worked out in double precision. c is max(s, τ).
 typedef struct {
     vector excess, distance, value, loss, inverse;  // c − τ, |s − τ|, s, τ/c and 1/c
+    vector gain;
 } Terms;
 
 // Return k, the largest rank in the group, or 1 if that is more.
-static Index find_terms(Terms *terms, const Stack *operands, Group group) {
+static Index find_terms(Terms *terms, const Call *call, Group group) {
+    const Stack *operands = call->operands;
     Index k = 1;
     for (int lane = 0; lane < LANES; lane++) {
         // Only dropped values can make a denominator vanish, and their numerators are zero.
@@ -26,6 +29,7 @@ static Index find_terms(Terms *terms, const Stack *operands, Group group) {
             terms[i].value[lane] = (real)(s + guard);
             terms[i].loss[lane] = (real)(tau / c);
             terms[i].inverse[lane] = (real)(1 / c);
+            terms[i].gain[lane] = (real)(call->option ? s > tau : (c - tau) / c);
             k = most(k, s > tau ? i + 1 : 0);
         }
     }
@@ -36,7 +40,7 @@ static Index find_terms(Terms *terms, const Stack *operands, Group group) {
 static void form_projector(Grid p, Grid leading, const Terms *terms, Grid spare) {
     Grid gained = corner(spare, leading.rows, leading.columns);
     FOR_ENTRIES (gained, i, j)
-        AT(gained, i, j) = scaled(conjugate(AT(leading, i, j)), terms[j].excess * terms[j].inverse);
+        AT(gained, i, j) = scaled(conjugate(AT(leading, i, j)), terms[j].gain);
     multiply(p, leading, turned(gained), LOWER);
     mirror(p);
 }
@@ -59,7 +63,7 @@ static Status shrink_groups(const void *argument, Index task) {
     if (scratch.has_failed) return release(&scratch);
 
     FOR_GROUPS (job, task, group) {
-        Grid leading = corner(v, n, find_terms(terms, operands, group));
+        Grid leading = corner(v, n, find_terms(terms, job->call, group));
         load(leading, &operands[VECTORS], group, 0);
         form_projector(p, leading, terms, spare);
         for (Index top = 0; top < m; top += BAND_ROWS) {
@@ -81,12 +85,22 @@ static vector slope(Grid h, const Terms *terms) {
 }
 
 // D ∘ H on the first k rows, with the k×k corner halved since its mirror image adds to it.
-static void apply_divided_differences(Grid h, const Terms *terms) {
+static void apply_divided_differences(Grid h, const Terms *terms, bool is_hard) {
     FOR_ENTRIES (h, i, j) {
         Terms a = terms[i], b = terms[j];
-        vector w = (a.excess + b.excess) / (a.distance + b.distance);
-        vector ratio = a.loss * b.inverse * (real)(j < h.rows ? 0.5 : 1);
-        AT(h, i, j) = scaled(AT(h, i, j), w * ratio / (a.value + b.value));
+        vector w = is_hard ? modulus(a.gain - b.gain) : a.excess + b.excess;
+        vector ratio = (is_hard ? splat(1) : a.loss * b.inverse) * (real)(j < h.rows ? 0.5 : 1);
+        AT(h, i, j) =
+            scaled(AT(h, i, j), w / (a.distance + b.distance) * ratio / (a.value + b.value));
+    }
+}
+
+// Where τ follows σ₁, its gradient joins that halved corner.
+static void add_leads(Grid h, const Stack *leads, Group group, vector of_tau) {
+    for (Index i = 0; leads->data && i < h.rows; i++) {
+        vector lead = splat(0);
+        for (int lane = 0; lane < LANES; lane++) lead[lane] = (real)*number(leads, group, lane, i);
+        AT(h, i, i).RE += lead * of_tau / 2;
     }
 }
 
@@ -104,7 +118,7 @@ static Status shrink_gradient_of_groups(const void *argument, Index task) {
     if (scratch.has_failed) return release(&scratch);
 
     FOR_GROUPS (job, task, group) {
-        Index k = find_terms(terms, operands, group);
+        Index k = find_terms(terms, job->call, group);
         load(v, &operands[VECTORS], group, 0);
         for (Index top = 0; top < m; top += BAND_ROWS) {
             Grid a = loaded_band(band, &operands[MATRIX], group, top);
@@ -116,13 +130,14 @@ static Status shrink_gradient_of_groups(const void *argument, Index task) {
         add_adjoint(w);
         multiply(z, turned(leading), w, CONJUGATE_LEFT);
         multiply(h, z, v, PLAIN);
-        vector slopes = slope(h, terms);
+        vector slopes = job->call->option ? splat(0) : slope(h, terms);
         for (int lane = 0; lane < group.count; lane++)
             *number(of_tau, group, lane, 0) = slopes[lane];
         if (!of_a->data) continue;
 
         // W = V (D ∘ H) Vᴴ is the leading vectors times Z, plus the adjoint of that.
-        apply_divided_differences(h, terms);
+        apply_divided_differences(h, terms, job->call->option);
+        add_leads(h, &operands[TAU + 4], group, slopes);
         multiply(turned(z), v, turned(h), CONJUGATE_LEFT);
         multiply(w, leading, z, PLAIN);
         add_adjoint(w);

@@ -13,7 +13,7 @@ from ..rules import TIE_IN_EPS, Cut, leading, value_at
 from . import spectrum
 from .goal import Goal
 from .rounds import gram_rounds
-from .shrinker import allowance, is_allowed
+from .shrinkage_goal import allowance, is_allowed
 from .spectrum import Spectrum
 
 # An uncertainty of this share of θ² moves a value near θ by half of what the rank allows.
@@ -75,8 +75,8 @@ class CutGoal(Goal):
             share = max(share, (share * _USUAL_GAP) ** 0.5)
         share = min(share, problem.tol**0.5)
         allowed: Host = np.maximum(share * depth**2, 2 * _ROUNDING * problem.work.eps * depth)
-        if problem.shrinkage_tol is not None:
-            allowed = np.minimum(allowed, allowance(problem.work, problem.shrinkage_tol, depth))
+        if problem.residual_tol is not None:
+            allowed = np.minimum(allowed, allowance(problem.work, problem.residual_tol, depth))
         return allowed
 
     def is_met(self, values: Host, uncertainty: Host) -> Host:
@@ -93,9 +93,10 @@ class CutGoal(Goal):
         error = np.fmin(uncertainty, uncertainty**2 / (last**2 - left_out**2))
         is_accurate = error <= 2 * np.maximum(problem.tol * last, rounding) * last
         is_accurate &= uncertainty <= most_left_over * last
-        if problem.shrinkage_tol is not None:
+        if problem.residual_tol is not None:
+            depth = cut.level if problem.is_for_shrinkage else last
             is_accurate &= is_allowed(
-                problem.work, problem.shrinkage_tol, cut.level, values, uncertainty
+                problem.work, problem.residual_tol, depth, values, uncertainty
             )
         met: Host = (is_resolved | is_clear) & is_accurate
         return met
@@ -150,6 +151,6 @@ def _triplets_from_gram(
     projection = Projection.of(problem.operator, basis, cut.count)
     rounding = _ROUNDING * problem.rounding(norm)
     # What is left over adds to the bound in squares, but to the thresholded matrix as it is.
-    left_over = _LEFT_OVER_SHARE * cut.theta if problem.shrinkage_tol is None else 0
+    left_over = _LEFT_OVER_SHARE * cut.theta if problem.residual_tol is None else 0
     unrotated = projection.unrotated(rounding, np.maximum(left_over, rounding))
     return unrotated or (projection.rotated()[0].first(work, cut.count), np.zeros(problem.size))

@@ -12,107 +12,89 @@ where Dᵢⱼ = (gᵢ − gⱼ)/(sᵢ² − sⱼ²). With c = max(s, τ) that is
 So w is 1 between kept values, 0 between dropped ones, and in between otherwise. No difference of
 singular values appears, and ties are harmless. Only the first k rows of D are formed, for k the
 largest rank in the stack, since the others are their mirror image or zero.
+
+A hard threshold has gains of 0 and 1, and so Dᵢⱼ = |gᵢ − gⱼ|/((|sᵢ − τ| + |sⱼ − τ|)(sᵢ + sⱼ)).
+If τ = r·s₁, then ∂τ·r/s₁ joins the first diagonal entry of D ∘ H.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..._arrays.contract import Array, Host
 from ..._arrays.workspace import Workspace
-from ..._operators import Operator
+from ..problem import Triplets
 from ..rules import TIE_IN_EPS
-from .goal import Goal
-from .spectrum import spectrum
 
 # Values under this many eps·σ₁ count as zero: the gradient would magnify their rounding errors.
 _FLOOR = 32
-# An error of this many eps·σ₁ in the result is rounding.
-_ROUNDING = 4
-
-
-def finest_tol(work: Workspace) -> float:
-    """The default for thresholding, a little above what a full SVD reaches in single precision."""
-    return 1e-5 if work.is_single else 1e-10
-
-
-def allowance(work: Workspace, tol: float | None, depth: Any) -> Any:
-    """The uncertainty over σ₁² that keeps the result within ``tol``·σ₁, for τ = ``depth``·σ₁.
-
-    An uncertainty η in the squares moves the result by up to η/2τ, and never by more than √η. That
-    may take half of the tolerance. The other half is for the vectors' loss of orthogonality.
-    """
-    tol = max(tol or finest_tol(work), _ROUNDING * work.eps)
-    return tol * np.maximum(depth, tol / 4)
-
-
-def is_allowed(
-    work: Workspace, tol: float | None, tau: Host, values: Host, uncertainty: Host
-) -> Host:
-    """Flag the members whose spectrum, once computed, proves to be within its `allowance`."""
-    norm = values[:, 0]
-    depth = np.fmin(np.maximum(tau, values[:, -1]) / norm, 1)
-    is_within: Host = uncertainty <= allowance(work, tol, depth) * norm**2
-    return is_within
+TIED_IN_EPS = 32
+"""Computed values within this many eps·σ₁ of each other may be equal in truth."""
 
 
 @dataclass(frozen=True)
-class ShrinkageGoal(Goal):
-    work: Workspace
-    tol: float | None
+class ShrinkRule:
+    """What thresholding does with each member's level."""
 
-    @classmethod
-    def of(
-        cls, operator: Operator, frobenius: Host, tau: Host, tol: float | None
-    ) -> "ShrinkageGoal":
-        return cls(
-            frobenius=frobenius,
-            level=tau,
-            rtol=0 * frobenius,
-            most_kept=operator.shape[2],
-            is_level_estimated=False,
-            needs_right=True,
-            needs_left=False,
-            work=operator.work,
-            tol=tol,
-        )
+    is_relative: bool = False
+    """Whether the level is a share of σ₁, not τ itself."""
+    is_hard: bool = False
+    """Whether the kept values stay as they are."""
 
-    def allowance(self, depth: Host, is_hopeful: bool) -> Host:
-        allowed: Host = allowance(self.work, self.tol, depth)
-        return allowed
+    def tau(self, levels: Host, norms: Host) -> Host:
+        # Any share of 1 or more keeps nothing.
+        tau: Host = np.minimum(levels, 2) * norms if self.is_relative else levels
+        return tau
 
-    def is_met(self, values: Host, uncertainty: Host) -> Host:
-        return is_allowed(self.work, self.tol, self.level, values, uncertainty)
+    def norm_slopes(self, work: Workspace, levels: Host, values: Host) -> Host | None:
+        """Return ∂τ/∂sᵢ, or None if that does not move the result. Ties with σ₁ share it evenly."""
+        if self.is_hard or not self.is_relative:
+            return None
+        is_top = values >= (1 - TIED_IN_EPS * work.eps) * values[:, :1]
+        slopes: Host = is_top * (np.minimum(levels, 2) / is_top.sum(axis=1))[:, None]
+        return slopes
+
+
+SOFT = ShrinkRule()
 
 
 class Shrinker:
     """Singular value thresholding at one stack. Its long results have the layout of A."""
 
     def __init__(
-        self, work: Workspace, values: Host, tau: Host, vectors: Array, is_transposed: bool
+        self,
+        work: Workspace,
+        values: Host,
+        tau: Host,
+        vectors: Array,
+        is_transposed: bool,
+        is_hard: bool,
     ) -> None:
         """``tau`` is a column, and ``is_transposed`` tells that A is a view of a wide stack."""
         self.values, self.tau, self.vectors = values, tau, vectors
-        self._work, self.is_transposed = work, is_transposed
-
-    @classmethod
-    def of(cls, operator: Operator, goal: ShrinkageGoal, is_transposed: bool) -> "Shrinker":
-        found = spectrum(operator, goal)
-        return cls.at(operator.work, found.values, goal.level, found.right, is_transposed)
+        self._work, self.is_transposed, self.is_hard = work, is_transposed, is_hard
 
     @classmethod
     def at(
-        cls, work: Workspace, values: Host, tau: Host, vectors: Array, is_transposed: bool
+        cls,
+        work: Workspace,
+        values: Host,
+        levels: Host,
+        vectors: Array,
+        is_transposed: bool,
+        rule: ShrinkRule = SOFT,
     ) -> "Shrinker":
-        """Start from a spectrum as it was computed, and any τ."""
+        """Start from a spectrum as it was computed, and any level."""
         # Any scale will do for a zero matrix.
         norm = values[:, :1] + (values[:, :1] == 0)
         values = values * (values > _FLOOR * work.eps * norm)
         # Beyond these limits τ changes nothing, and would take D out of range.
-        tau = np.minimum(np.maximum(tau[:, None], work.eps / 4 * norm), 2 * norm)
-        return cls(work, values, tau, vectors, is_transposed)
+        tau = np.minimum(np.maximum(rule.tau(levels[:, None], norm), work.eps / 4 * norm), 2 * norm)
+        if rule.is_hard:
+            # A value that equals τ up to rounding is dropped.
+            tau *= 1 + TIE_IN_EPS * work.eps
+        return cls(work, values, tau, vectors, is_transposed, rule.is_hard)
 
     def ranks(self) -> Host:
         """A value that equals τ up to rounding does not count."""
@@ -122,6 +104,13 @@ class Shrinker:
     def factors(self, A: Array) -> tuple[Array, Array]:
         """Return two thin factors of the result. A may have any scale."""
         return self._work.backend.multiply(A, self._leading), self._gained_rows()
+
+    def triplets(self, A: Array) -> Triplets:
+        """Return the kept ones. A must have the scale of the values."""
+        work, is_kept = self._work, (self.values > self.tau)[:, : self._k]
+        right = work.adjoint(self._leading) * work.upload(is_kept)[:, :, None]
+        left = work.inner(right * work.upload(1 / self._c[:, : self._k])[:, :, None], A)
+        return Triplets(left, self.values[:, : self._k] * is_kept, right, is_kept.sum(axis=1))
 
     def apply(self, A: Array) -> Array:
         """Return the result. A may have any scale."""
@@ -134,10 +123,13 @@ class Shrinker:
             A, self._work.backend.multiply(self._leading, self._gained_rows())
         )
 
-    def pull_back(self, A: Array, G: Array, needs_A: bool, needs_tau: bool) -> tuple[Array, Array]:
+    def pull_back(
+        self, A: Array, G: Array, needs_A: bool, needs_tau: bool, norm_slopes: Host | None = None
+    ) -> tuple[Array, Array]:
         """Return ∂A and ∂τ, or None if not needed. A must have the scale of the values."""
         work, V = self._work, self.vectors
-        fused = work.backend.kernels.shrink_gradient(A, self, G, needs_A)
+        leads = None if norm_slopes is None else norm_slopes / self._c
+        fused = work.backend.kernels.shrink_gradient(A, self, G, needs_A, leads)
         if fused is not None:
             return fused[0], work.upload(fused[1]) if needs_tau else None
         multiply, k, leading = work.backend.multiply, self._k, self._leading
@@ -149,15 +141,19 @@ class Shrinker:
         else:
             AG = work.column_inner(A, G)
             H = multiply(work.backend.adjoint_product(leading, AG + work.adjoint(AG)), V)
-        of_tau = None
-        if needs_tau:
-            slopes = work.upload(np.where(self.values > self.tau, -0.5 / self._c, 0)[:, :k])
+        of_tau: Array = None
+        if needs_tau or leads is not None:
+            is_lowered = (self.values > self.tau) & (not self.is_hard)
+            slopes = work.upload(np.where(is_lowered, -0.5 / self._c, 0)[:, :k])
             of_tau = work.xp.sum(work.real(work.xp.linalg.diagonal(H)) * slopes, axis=1)
         if not needs_A:
             return None, of_tau
 
         # V (D ∘ H) Vᴴ is the leading vectors times Z, plus the adjoint of that.
         Z = multiply(H * self._divided_differences(), work.adjoint(V))
+        if leads is not None:
+            along_top = work.upload(leads[:, :k] / 2) * of_tau[:, None]
+            Z += along_top[:, :, None] * work.adjoint(leading)
         if is_thin:
             GV *= self._gains
             columns = work.xp.concat([GV + multiply(A, work.adjoint(Z)), AV], axis=2)
@@ -182,7 +178,8 @@ class Shrinker:
 
     @cached_property
     def _losses(self) -> Host:
-        losses: Host = self.tau / self._c[:, : self._k]
+        k = self._k
+        losses: Host = self.values[:, :k] <= self.tau if self.is_hard else self.tau / self._c[:, :k]
         return losses
 
     @cached_property
@@ -198,11 +195,15 @@ class Shrinker:
         work, s, c, tau, k = self._work, self.values, self._c, self.tau, self._k
         # Only dropped values can make a denominator vanish, and their numerators are zero.
         least = 2.0**-52 * tau
-        terms = work.upload(np.stack([c - tau, np.abs(s - tau) + least, s + least])[:, :, None, :])
+        first = s > tau if self.is_hard else c - tau
+        terms = work.upload(np.stack([first, np.abs(s - tau) + least, s + least])[:, :, None, :])
         sums = terms[..., :k].mT + terms
-        inverses = 1 / c
-        inverses[:, :k] /= 2
-        ratios = work.upload(self._losses[:, :, None]) * work.upload(inverses[:, None, :])
+        halves = np.where(np.arange(s.shape[1]) < k, 0.5, 1)
+        if self.is_hard:
+            # This is 1 where just one of the two is kept.
+            straddles = sums[0, ...] * (2 - sums[0, ...])
+            return straddles / sums[1, ...] * work.upload(halves) / sums[2, ...]
+        ratios = work.upload(self._losses[:, :, None]) * work.upload((halves / c)[:, None, :])
         return sums[0, ...] / sums[1, ...] * ratios / sums[2, ...]
 
     def _long_product(self, tall: Array, small: Array, onto: Array = None) -> Array:

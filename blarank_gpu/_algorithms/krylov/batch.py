@@ -69,8 +69,8 @@ class Batch:
         # Near the floor, a θ that creeps up can pass for idle rounds, and raise the ceiling.
         is_loose = solution.is_bound_over(LOOSE_MARGIN * solution.cut.theta)
         is_within = ~(is_loose & whole.operator.is_stored)
-        if whole.shrinkage_tol is not None:
-            is_within &= is_within_tolerance(whole, solution, whole.shrinkage_tol)
+        if whole.residual_tol is not None:
+            is_within &= is_within_tolerance(whole, solution, whole.residual_tol)
         checked: Collector[Solution] = Collector(whole.work, whole.size)
         rest = checked.retire(is_within | solution.used_direct, solution)
         return checked.close(direct(whole.select(whole.work, rest)) if rest.size else None)

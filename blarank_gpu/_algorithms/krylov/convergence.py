@@ -58,12 +58,12 @@ def excess_errors(problem: Problem, ritz: RitzValues, residuals: Host) -> Host:
         # A value's relative error is half that of its square.
         errors(missed, least_gap) / (problem.tol * squares),
     )
-    if problem.shrinkage_tol is not None:
+    if problem.residual_tol is not None:
         # These are the squared rows of E in `shrinkage_bound`.
         rows = np.where(
             position < lockable[:, None], _stepped(squares, residuals, missed) ** 2 / squares, 0
         )
-        allowed = (ROUND_SHARE * problem.shrinkage_tol * ritz.norm) ** 2
+        allowed = (ROUND_SHARE * problem.residual_tol * ritz.norm) ** 2
         excess = np.fmax(excess, rows * (rows.sum(axis=1) / rows.max(axis=1) / allowed)[:, None])
     # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
     excess = np.fmin(excess, (residuals / (_SHARE_OF_NOISE * ritz.noise[:, None])) ** 2)

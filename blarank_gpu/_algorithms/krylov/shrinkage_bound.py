@@ -31,6 +31,6 @@ def is_within_tolerance(problem: Problem, solution: Solution, tol: float) -> Hos
     beyond_rounding = np.maximum(squares - rounding[:, None] ** 2, 0)
     # `cut` keeps the ceiling a quarter of the floor above θ, whatever the tolerance.
     left_above = np.maximum(solution.bound - solution.cut.level - solution.floor / 4, 0)
-    error = np.sqrt(beyond_rounding.sum(axis=1)) + left_above
+    error = np.sqrt(beyond_rounding.sum(axis=1)) + problem.is_for_shrinkage * left_above
     is_within: Host = error <= (RESIDUAL_SHARE + CEILING_SHARE) * tol * norm
     return is_within

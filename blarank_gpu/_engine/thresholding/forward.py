@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._algorithms.direct import spectrum
-from ..._algorithms.direct.shrinker import ShrinkageGoal, finest_tol
+from ..._algorithms.direct.shrinkage_goal import ShrinkageGoal, finest_tol
+from ..._algorithms.direct.shrinker import SOFT, ShrinkRule
 from ..._algorithms.routing import NARROW, is_worth_deflating
 from ..._arrays.contract import Array, Host
 from ..._intake.inputs import MAY_GO_DIRECT, Input, moved, working_on
@@ -26,6 +27,7 @@ from .saved_spectra import SavedSpectra
 class Settings:
     """The checked keyword arguments of `svt`, but for the device."""
 
+    rule: ShrinkRule = SOFT
     method: str = "auto"
     tol: float | None = None
     block_size: int | None = None
@@ -33,6 +35,10 @@ class Settings:
     rng: Any = None
     remember: Callable[[WarmStart | None], None] | None = None
     """Given deflation's vectors if there are any, as plain arrays even in a function transform."""
+
+    @property
+    def level_name(self) -> str:
+        return "rtol" if self.rule.is_relative else "tau"
 
     @property
     def is_plain(self) -> bool:
@@ -60,14 +66,17 @@ class Thresholded:
             return self.source.home.in_dtype_of(result, original)
 
 
-def thresholding_options(levels: Host, method: str, tol: float, **others: Any) -> Options:
+def thresholding_options(
+    levels: Host, method: str, tol: float, is_relative: bool = False, **others: Any
+) -> Options:
     """The options under which the thresholded matrix, not just its values, meets ``tol``."""
-    return Options("threshold", levels, method=method, tol=tol, is_for_shrinkage=True, **others)
+    rule, levels = ("rtol", np.minimum(levels, 2)) if is_relative else ("threshold", levels)
+    return Options(rule, levels, method=method, tol=tol, is_for_shrinkage=True, **others)
 
 
-def threshold(source: Input, tau: Host, settings: Settings, saves: bool = False) -> Thresholded:
-    """Lower the singular values of a measured input by τ."""
-    method, work = settings.method, source.workspace()
+def threshold(source: Input, levels: Host, settings: Settings, saves: bool = False) -> Thresholded:
+    """Threshold the singular values of a measured input."""
+    rule, method, work = settings.rule, settings.method, source.workspace()
     tol = finest_tol(work) if settings.tol is None else float(settings.tol)
     is_narrow = method == "auto" and min(source.shape[1:]) <= NARROW
     is_closed_form = source.is_dense and (method == "direct" or is_narrow)
@@ -77,15 +86,17 @@ def threshold(source: Input, tau: Host, settings: Settings, saves: bool = False)
         outcome = None
         if not (is_closed_form or 0 in source.shape):
             searching = {"block_size": settings.block_size, "warm_start": settings.warm_start}
-            options = thresholding_options(tau, method, tol, **searching)
+            options = thresholding_options(levels, method, tol, rule.is_relative, **searching)
             outcome = (deflated if source.is_dense else solve)(source, options, seed)
         if settings.remember is not None:
             settings.remember(outcome.warm_start() if outcome else None)
         if outcome is not None:
-            return _from_triplets(outcome, saves)
+            return _from_triplets(outcome, rule, saves)
         if 0 in source.shape:
-            return Thresholded(source, work.zeros(*source.shape), np.zeros(len(tau), np.int64), ())
-        return _in_closed_form(source, tau, tol, saves)
+            return Thresholded(
+                source, work.zeros(*source.shape), np.zeros(len(levels), np.int64), ()
+            )
+        return _in_closed_form(source, levels, rule, tol, saves)
 
 
 def deflated(source: Input, options: Options, seed: int) -> Outcome | None:
@@ -95,30 +106,33 @@ def deflated(source: Input, options: Options, seed: int) -> Outcome | None:
     budget = math.inf
     if options.method == "auto":
         (_, m, n), chunk = source.shape, source.chunks()[0]
-        _, frobenius, tau = closed_form_scale(source.norms, options.levels)
+        is_relative = options.rule == "rtol"
+        _, frobenius, levels = closed_form_scale(source.norms, options.levels, is_relative)
         # The costs need no more than the shape, so nothing has to move yet.
         work, stack = source.workspace().on(source.backend), source.held(chunk)
         operator = uncounted(work, stack.mT if m < n else stack, np.zeros(1, dtype=np.int64))
-        goal = ShrinkageGoal.of(operator, frobenius, tau, options.tol)
+        goal = ShrinkageGoal.of(operator, frobenius, levels, options.tol, is_relative)
         budget = spectrum.cost(operator, goal)
         if not is_worth_deflating(operator, budget, options.block_size):
             return None
     return solve_unless_direct(source, options, seed, budget)
 
 
-def _in_closed_form(source: Input, levels: Host, tol: float, saves: bool) -> Thresholded:
+def _in_closed_form(
+    source: Input, levels: Host, rule: ShrinkRule, tol: float, saves: bool
+) -> Thresholded:
     held, norms = source.workspace(), source.norms
     (size, m, n), result, vectors = source.shape, Gathered(source), Gathered(source)
     ranks, largest = np.empty(size, dtype=np.int64), np.empty(size, dtype=held.host_dtype)
     spectra = SavedSpectra.empty(size if saves else 0, min(m, n))
     with nullcontext() if source.backend is source.holder else source.backend.activate():
         for run in runs_of(source, held.on(source.backend)):
-            members, tau = run.members, levels[run.members]
-            shrinker, shifts = run.shrinker(norms[members], tau, tol)
+            members = run.members
+            shrinker, shifts = run.shrinker(norms[members], levels[members], tol, rule)
             result.put(run, run.turned(shrinker.apply(run.tall)))
             if saves:
                 vectors.put(run, shrinker.vectors)
-                spectra.record(members, tau, shifts, shrinker)
+                spectra.record(members, levels[members], shifts, shrinker)
             ranks[members] = shrinker.ranks()
             largest[members] = np.ldexp(shrinker.values[:, 0], -shifts)
     require_in_range(held, np.isinf(largest) & (ranks > 0), source.batch_shape)
@@ -128,7 +142,7 @@ def _in_closed_form(source: Input, levels: Host, tol: float, saves: bool) -> Thr
     return Thresholded(source, result.stack, ranks, saved)
 
 
-def _from_triplets(outcome: Outcome, saves: bool) -> Thresholded:
+def _from_triplets(outcome: Outcome, rule: ShrinkRule, saves: bool) -> Thresholded:
     """Form U (S − τ) Vh at home, so that only the thin factors travel."""
     source, kept, home = outcome.source, outcome.triplets(), outcome.source.home
     S = kept.values.astype(outcome.work.host_dtype)
@@ -136,8 +150,10 @@ def _from_triplets(outcome: Outcome, saves: bool) -> Thresholded:
     warn_of_shortfalls(outcome)
     left, Vh = (moved(rows, source.holder, home) for rows in (kept.left, kept.right))
     source, work = replace(source, backend=home), outcome.work.on(home)
+    tau = rule.tau(outcome.options.levels, kept.values.max(axis=1, initial=0))
+    excess = kept.values if rule.is_hard else np.maximum(kept.values - tau[:, None], 0)
     with home.activate():
-        U, excess = work.adjoint(left), np.maximum(kept.values - outcome.options.levels[:, None], 0)
+        U = work.adjoint(left)
         stack = (U * work.upload(excess)[:, None, :]) @ Vh
         if not saves:
             return Thresholded(source, stack, kept.count, ())

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algorithms.direct import spectrum
-from ..._algorithms.direct.shrinker import ShrinkageGoal, Shrinker
+from ..._algorithms.direct.shrinkage_goal import ShrinkageGoal
+from ..._algorithms.direct.shrinker import Shrinker, ShrinkRule
+from ..._algorithms.problem import Triplets
 from ..._arrays.contract import Array, Backend, Host
 from ..._arrays.workspace import Workspace
-from ..._intake.inputs import Input, moved
+from ..._intake.inputs import Input, flat, moved
 from ..._intake.scaling import Norms, uncounted
 from ..._operators import Operator
 
 # A norm within this power of two of 1 keeps the closed form in range, for upstream gradients of any
 # size that training meets. Scaling costs a copy.
 HARMLESS_EXPONENT = 20
+# The same for conjugate gradients.
+_ITERATIVE_EXPONENT = 12
 
 
 @dataclass(frozen=True)
@@ -36,21 +40,42 @@ class Run:
         """Go from the caller's orientation to the tall one, or back."""
         return stack.mT if self.is_transposed else stack
 
+    def triplets(self, home: Backend, U: Array, S: Array, Vh: Array) -> Triplets:
+        """Bring over this run's part of the whole batch's factors, for the tall orientation."""
+        U, Vh = flat(U, home), flat(Vh, home)
+        values = home.to_host(S).astype(np.float64).reshape(U.shape[0], U.shape[2])[self.members]
+        left, right = self.work.adjoint(self.fetch(U, home)), self.fetch(Vh, home)
+        kept = Triplets(left, values, right, np.count_nonzero(values, axis=1))
+        return kept.transposed(self.work) if self.is_transposed else kept
+
     def scaled(self, shifts: Host) -> Operator:
         return uncounted(self.work, self.tall, shifts)
 
-    def shrinker(self, norms: Norms, tau: Host, tol: float | None) -> tuple[Shrinker, Host]:
+    def shrinker(
+        self, norms: Norms, levels: Host, tol: float | None, rule: ShrinkRule
+    ) -> tuple[Shrinker, Host]:
         """Decompose the run times 2**shifts, and return those too."""
-        shifts, frobenius, tau = closed_form_scale(norms, tau)
+        shifts, frobenius, levels = closed_form_scale(norms, levels, rule.is_relative)
         operator = self.scaled(shifts)
-        goal = ShrinkageGoal.of(operator, frobenius, tau, tol)
-        return Shrinker.of(operator, goal, self.is_transposed), shifts
+        goal = ShrinkageGoal.of(operator, frobenius, levels, tol, rule.is_relative)
+        found = spectrum.spectrum(operator, goal)
+        shrinker = Shrinker.at(
+            self.work, found.values, levels, found.right, self.is_transposed, rule
+        )
+        return shrinker, shifts
 
 
-def closed_form_scale(norms: Norms, tau: Host) -> tuple[Host, Host, Host]:
-    """Return the binary shifts, and ‖A‖_F and τ after them."""
+def closed_form_scale(norms: Norms, levels: Host, is_relative: bool) -> tuple[Host, Host, Host]:
+    """Return the binary shifts, and ‖A‖_F and the levels after them."""
     shifts = -norms.exponents * (np.abs(norms.exponents) > HARMLESS_EXPONENT)
-    return shifts, norms.scaled(shifts), np.ldexp(tau, shifts)
+    return shifts, norms.scaled(shifts), levels if is_relative else np.ldexp(levels, shifts)
+
+
+def unit_shifts(kept: Triplets) -> Host:
+    """Return the binary shifts that bring σ₁ near enough to 1 for conjugate gradients."""
+    shifts: Host = -np.frexp(kept.values[:, 0])[1].astype(np.int64)
+    shifts[np.abs(shifts) <= _ITERATIVE_EXPONENT] = 0
+    return shifts
 
 
 def chunks_of(source: Input, work: Workspace) -> Iterator[Run]:

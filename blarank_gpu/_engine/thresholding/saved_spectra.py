@@ -11,7 +11,7 @@ from ..._arrays.workspace import Workspace
 
 @dataclass(frozen=True)
 class SavedSpectra:
-    """A row for each member: the caller's τ, a binary shift, and τ and the values after it.
+    """A row for each member: the caller's level, a binary shift, and τ and the values after it.
 
     It is one array, so that autograd can save and map it, and stays on the host, so that the
     backward pass waits for nothing.
@@ -24,24 +24,20 @@ class SavedSpectra:
         return cls(np.empty((size, 3 + order), order="F"))
 
     def record(
-        self, members: slice, tau: Host | float, shifts: Host | int, shrinker: Shrinker
+        self, members: slice, levels: Host | float, shifts: Host | int, shrinker: Shrinker
     ) -> None:
         rows = self.numbers[members]
-        rows[:, 0], rows[:, 1], rows[:, 2:3], rows[:, 3:] = (
-            tau,
-            shifts,
-            shrinker.tau,
-            shrinker.values,
-        )
+        rows[:, 0], rows[:, 1] = levels, shifts
+        rows[:, 2:3], rows[:, 3:] = shrinker.tau, shrinker.values
 
-    def tau(self, members: slice) -> Host:
+    def levels(self, members: slice) -> Host:
         return self.numbers[members, 0]
 
     def shifts(self, members: slice) -> Host:
         return self.numbers[members, 1].astype(np.int64)
 
     def shrinker(
-        self, members: slice, work: Workspace, vectors: Array, is_transposed: bool
+        self, members: slice, work: Workspace, vectors: Array, is_transposed: bool, is_hard: bool
     ) -> Shrinker:
         rows = self.numbers[members]
-        return Shrinker(work, rows[:, 3:], rows[:, 2:3], vectors, is_transposed)
+        return Shrinker(work, rows[:, 3:], rows[:, 2:3], vectors, is_transposed, is_hard)

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._algorithms.direct.shrinker import Shrinker, allowance
+from ..._algorithms.direct.shrinkage_goal import allowance
+from ..._algorithms.direct.shrinker import Shrinker, ShrinkRule
 from ..._algorithms.direct.spectrum import GramPrecision
 from ..._arrays.contract import Host
 from ..._arrays.factorisations import sound_error
@@ -27,9 +28,11 @@ def is_small(shape: tuple[int, ...]) -> bool:
 
 
 @np.errstate(all="ignore")
-def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host, Host] | None:
+def threshold_small(
+    A: Host, level: float, rule: ShrinkRule, tol: float | None
+) -> tuple[Host, Host, Host] | None:
     """Return the result, and the vectors and the spectra to save; None if this is not the way."""
-    if A.dtype not in _DTYPES or not tau > 0:
+    if A.dtype not in _DTYPES or not level > 0:
         return None
     work, is_wide = _workspace(A.dtype), A.shape[0] < A.shape[1]
     tall = A.T if is_wide else A
@@ -39,7 +42,9 @@ def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host,
     norm = float(gram.trace().real) ** 0.5
     if not 2.0**-HARMLESS_EXPONENT < norm < 2.0**HARMLESS_EXPONENT:
         return None
-    allowed = allowance(work, tol and float(tol), min(tau / norm, 1))
+    allowed = allowance(
+        work, tol and float(tol), min(level if rule.is_relative else level / norm, 1)
+    )
     if not GramPrecision(work.in_double, work.in_double).error(len(tall)) <= allowed:
         return None
 
@@ -54,27 +59,33 @@ def threshold_small(A: Host, tau: float, tol: float | None) -> tuple[Host, Host,
         return None
 
     vectors = vectors[None, :, ::-1].astype(A.dtype)
-    shrinker = Shrinker.at(work, values, np.array([tau]), vectors, is_wide)
+    shrinker = Shrinker.at(work, values, np.array([level]), vectors, is_wide, rule)
     result = shrinker.apply(tall[None])[0]
     spectra = SavedSpectra.empty(1, n)
-    spectra.record(slice(1), tau, 0, shrinker)
+    spectra.record(slice(1), level, 0, shrinker)
     return result.T if is_wide else result, vectors[0], spectra.numbers[0]
 
 
 @np.errstate(all="ignore")
 def gradients_small(
-    A: Host, vectors: Host, numbers: Host, upstream: Host, needs_A: bool, needs_tau: bool
+    A: Host, saved: tuple[Host, Host], upstream: Host, rule: ShrinkRule, needs: tuple[bool, bool]
 ) -> tuple[Any, Any]:
-    """Return ∂A and ∂τ, or None if not needed, after `threshold_small`."""
-    is_wide = A.shape[0] < A.shape[1]
-    shrinker = SavedSpectra(numbers[None]).shrinker(
-        slice(1), _workspace(A.dtype), vectors[None], is_wide
+    """Return the gradients of A and the level, or None if not needed, after `threshold_small`."""
+    (vectors, numbers), (needs_A, needs_level) = saved, needs
+    work, is_wide, spectra = (
+        _workspace(A.dtype),
+        A.shape[0] < A.shape[1],
+        SavedSpectra(numbers[None]),
     )
+    shrinker = spectra.shrinker(slice(1), work, vectors[None], is_wide, rule.is_hard)
+    slopes = rule.norm_slopes(work, spectra.levels(slice(1)), shrinker.values)
     tall, G = (A.T, upstream.T) if is_wide else (A, upstream)
-    of_A, of_tau = shrinker.pull_back(tall[None], G[None], needs_A, needs_tau)
+    of_A, of_tau = shrinker.pull_back(tall[None], G[None], needs_A, needs_level, slopes)
+    if needs_level and rule.is_relative:
+        of_tau = of_tau * shrinker.values[:, 0]
     if needs_A:
         of_A = of_A[0].T if is_wide else of_A[0]
-    return of_A, of_tau.reshape(()) if needs_tau else None
+    return of_A, of_tau.reshape(()) if needs_level else None
 
 
 def _workspace(dtype: np.dtype[Any]) -> Workspace:

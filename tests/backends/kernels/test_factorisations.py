@@ -6,7 +6,7 @@ from blarank_backends._numpy import NumpyBackend
 from layouts import in_double, layouts
 from matrices import exact_svt, gaussian, with_spectrum
 
-from blarank_gpu._algorithms.direct.shrinker import Shrinker
+from blarank_gpu._algorithms.direct.shrinker import Shrinker, ShrinkRule
 from blarank_gpu._arrays.kernels import Kernels
 from blarank_gpu._arrays.orthogonalise import Whitening
 from blarank_gpu._arrays.workspace import Workspace
@@ -129,3 +129,22 @@ def test_thresholding_and_its_gradient_agree_with_their_twins(kernels, dtype, is
         none, alone = fused.pull_back(A, G, False, True)
         assert none is None
         assert_close(alone, expected[1], size, dtype)
+
+
+@pytest.mark.parametrize("rule", [ShrinkRule(is_relative=True), ShrinkRule(is_hard=True)])
+def test_the_other_rules_agree_with_their_twins(kernels, dtype, rule):
+    for shape in SHAPES:
+        spectra = [2.0 ** -(np.arange(shape[1]) // (1 + i % 3)) for i in range(19)]
+        A = np.stack([with_spectrum(shape, values, dtype) for values in spectra])
+        G = gaussian(np.random.default_rng(1), A.shape, dtype)
+        _, S, Vh = np.linalg.svd(in_double(A), full_matrices=False)
+        levels, V = 1.5 * 2.0 ** -(np.arange(19) % 4), Vh.conj().mT.astype(dtype)
+        outcomes = []
+        for work in (workspace(own, dtype) for own in (kernels, Kernels())):
+            shrinker, slopes = (
+                Shrinker.at(work, S, levels, V, False, rule),
+                rule.norm_slopes(work, levels, S),
+            )
+            outcomes.append((shrinker.apply(A), *shrinker.pull_back(A, G, True, True, slopes)))
+        for found, expected in zip(*outcomes, strict=True):
+            assert_close(found, expected, np.linalg.norm(G, axis=(1, 2)) + 1, dtype)

@@ -1,0 +1,113 @@
+"""The door for tensors that may carry a gradient. It imports torch, and so is imported late."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._algorithms.direct.shrinker import ShrinkRule
+from .._autograd import operators
+from .._autograd.svd import Backward, differentiable
+from .._autograd.svt import differentiable_svt, is_in_forward_mode, over_batch
+from .._autograd.untraced import uncompiled
+from .._autograd.warm_starts import LastVectors
+from .._engine.options import METHODS, PAPER_METHODS
+from .._engine.thresholding.forward import Settings
+from .._intake.tensor_subclasses import is_distributed, plain_tensor
+from .._results.low_rank import LowRank
+from .checks import checked_options
+from .entry import run
+
+
+def require_tensor(A: Any) -> None:
+    if not isinstance(A, Tensor):
+        raise TypeError(f"A must be a tensor, got {type(A).__name__}")
+
+
+def svt(
+    A: Tensor,
+    levels: Any,
+    rule: ShrinkRule,
+    options: dict[str, Any],
+    warmth: tuple[LastVectors, Tensor] | None = None,
+) -> Tensor:
+    """``warmth`` is a layer's last vectors, and their key as a tensor."""
+    if not (torch.compiler.is_compiling() and _fits_a_graph(A, levels, **options)):
+        return _eager_svt(A, levels, rule, warmth, **options)
+    if not isinstance(levels, Tensor):
+        levels = torch.as_tensor(levels, dtype=torch.float64, device="cpu")
+    device = options.get("device")
+    result: Tensor = operators.svt(
+        A,
+        over_batch(levels, A.shape[:-2]),
+        rule.is_relative,
+        rule.is_hard,
+        options["method"],
+        None if device is None else str(device),
+        *[options.get(name) for name in ("backend", "tol", "block_size", "rng")],
+        None if warmth is None else warmth[1],
+    )[0]
+    return result
+
+
+def _fits_a_graph(
+    A: Tensor,
+    levels: Any,
+    method: Any,
+    tol: Any,
+    block_size: Any = None,
+    warm_start: Any = None,
+    device: Any = None,
+    backend: Any = None,
+    rng: Any = None,
+) -> bool:
+    """Anything else breaks the graph and runs eagerly, which also names what is wrong with it."""
+    if torch._C._are_functorch_transforms_active() or is_in_forward_mode():
+        return False
+    if A.layout != torch.strided or A.ndim < 2 or is_distributed(A) or is_distributed(levels):
+        return False
+    return (
+        not isinstance(levels, (bool, complex, str))
+        and method in METHODS
+        and (tol is None or (isinstance(tol, float) and 0 < tol < 1))
+        and (block_size is None or (isinstance(block_size, int) and block_size > 0))
+        and (rng is None or (isinstance(rng, int) and rng < 2**63))
+        and (device is None or isinstance(device, (str, torch.device)))
+        and (backend is None or isinstance(backend, str))
+        and warm_start is None
+    )
+
+
+@uncompiled
+def _eager_svt(
+    A: Tensor,
+    levels: Any,
+    rule: ShrinkRule,
+    warmth: tuple[LastVectors, Tensor] | None,
+    *,
+    device: Any = None,
+    backend: str | None = None,
+    rng: Any = None,
+    **options: Any,
+) -> Tensor:
+    options = checked_options(**options)
+    if warmth is not None:
+        options |= {"warm_start": warmth[0].start, "remember": warmth[0].remember}
+    return differentiable_svt(A, levels, Settings(rule, rng=rng, **options), device, backend)
+
+
+@uncompiled
+def svd(
+    A: Tensor, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
+) -> LowRank:
+    require_tensor(A)
+    A, method = plain_tensor(A, "A"), options["method"]
+    if torch.is_grad_enabled() and A.requires_grad:
+        if A.layout != torch.strided:
+            raise NotImplementedError("svd has no gradient for a sparse A: pass A.to_dense()")
+        if method in PAPER_METHODS:
+            raise NotImplementedError(
+                f"the triplets of method={method!r} are too rough for a gradient: use 'auto'"
+            )
+    result = run(A, rules, device, backend, rng, is_for_gradient=True, **options)
+    return differentiable(result, A, Backward(bool(options["center"]), method, device, backend))

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from blarank_gpu._algorithms import costs
+from blarank_gpu._algorithms.krylov import discarded
+
+
+@pytest.fixture(params=["conjugate gradients", "closed form"])
+def solver(request, monkeypatch):
+    """Force each way of accounting for the values that deflation discarded."""
+    if request.param == "closed form":
+        monkeypatch.setattr(discarded, "_TYPICAL_STEPS", np.inf)
+    else:
+        monkeypatch.setattr(discarded, "costs", ModuleWithCostlyGram())
+
+
+class ModuleWithCostlyGram:
+    lanczos_step = staticmethod(costs.lanczos_step)
+
+    def gram(self, operator):
+        return 1000 * costs.lanczos_step(operator, 100, 0)
