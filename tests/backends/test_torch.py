@@ -108,7 +108,7 @@ def test_random_numbers_come_from_the_tensors_own_gpu(monkeypatch):
 @pytest.mark.on("torch")
 def test_factors_are_detached_with_a_warning(library):
     tensor = library.array(A).requires_grad_()
-    with pytest.warns(UserWarning, match="detached. Use svt"):
+    with pytest.warns(UserWarning, match="detached.* use blarank_gpu.torch.svd"):
         assert not bg.svd(tensor, 1.0).U.requires_grad
     assert tensor.requires_grad
     assert bg.matrix_rank(tensor, library.array(1.0).requires_grad_()) == 10

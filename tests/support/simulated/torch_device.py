@@ -9,7 +9,6 @@ from contextlib import contextmanager
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_flatten, tree_map
 
 from . import Ledger
 
@@ -53,8 +52,20 @@ class DeviceTensor(torch.Tensor):
         return f"DeviceTensor({self.inner})"
 
 
+def _map_tensors(function, value):
+    """Torch's own `tree_map` would take half the time of a test."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)([_map_tensors(function, x) for x in value])
+    if type(value) is dict:
+        return {name: _map_tensors(function, x) for name, x in value.items()}
+    return value
+
+
 def _run(func, args, kwargs):
-    tensors = [x for x in tree_flatten((args, kwargs))[0] if isinstance(x, torch.Tensor)]
+    tensors = []
+    _map_tensors(tensors.append, (args, kwargs))
     on_device = [x for x in tensors if isinstance(x, DeviceTensor)]
     target = kwargs.get("device")
     arrives = target is not None and torch.device(target).type == DEVICE.type
@@ -72,17 +83,13 @@ def _run(func, args, kwargs):
         raise RuntimeError(f"{name}: expected all tensors to be on the same device")
 
     outers = {id(x.inner): x for x in on_device}
-    args, kwargs = tree_map(lambda x: x.inner if isinstance(x, DeviceTensor) else x, (args, kwargs))
+    args, kwargs = _map_tensors(
+        lambda x: x.inner if isinstance(x, DeviceTensor) else x, (args, kwargs)
+    )
     result = func(*args, **(kwargs | {"device": torch.device("cpu")} if arrives else kwargs))
     if leaves or (name == "copy_" and id(args[0]) not in outers):
         return result
-
-    def wrap(x):
-        if not isinstance(x, torch.Tensor):
-            return x
-        return outers[id(x)] if id(x) in outers else DeviceTensor(x)
-
-    return tree_map(wrap, result)
+    return _map_tensors(lambda x: outers[id(x)] if id(x) in outers else DeviceTensor(x), result)
 
 
 def _account(name, args, on_device, leaves):
