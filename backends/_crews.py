@@ -6,7 +6,9 @@ They spin for milliseconds after their own work, and would take that time from t
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -15,6 +17,12 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 _OPENBLAS_NAMES = ("scipy_openblas_{}64_", "scipy_openblas_{}", "openblas_{}64_", "openblas_{}")
 _OPENBLAS_HAS_PTHREADS = 1
 _FIRST_PROCESS = os.getpid()
+# OpenBLAS ends its threads at a fork, and whoever had work on them would wait for ever.
+_LOAN = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_LOAN.acquire, after_in_parent=_LOAN.release, after_in_child=_LOAN.release
+    )
 
 
 class Crew(NamedTuple):
@@ -26,6 +34,17 @@ class Crew(NamedTuple):
 
 
 ALONE = Crew(1)
+
+
+@contextmanager
+def on_loan(crew: Crew) -> Iterator[Crew]:
+    """Hold back any fork while OpenBLAS's threads work for us. A second caller starts its own."""
+    is_lent = bool(crew.openblas) and _LOAN.acquire(blocking=False)
+    try:
+        yield crew if is_lent else crew._replace(openblas=0)
+    finally:
+        if is_lent:
+            _LOAN.release()
 
 
 def numpy_crew() -> Crew:

@@ -46,6 +46,9 @@ def _merged(matrix: Any, dtype: np.dtype[Any]) -> Any:
 
 def _require_sound(matrix: Any) -> None:
     """The libraries' own routines trust the indices, and would write out of bounds."""
+    names = ("row", "col") if matrix.format == "coo" else ("indices", "indptr")
+    if any(getattr(matrix, name).dtype.kind not in "iu" for name in names if hasattr(matrix, name)):
+        raise malformed("they must be integers")
     if matrix.format == "coo":
         for positions, side in zip((matrix.row, matrix.col), matrix.shape, strict=True):
             require_positions(positions, matrix.data.shape[0], side)

@@ -10,7 +10,7 @@ import numpy as np
 from blarank_gpu._arrays.contract import Array, Host
 from blarank_gpu._arrays.kernels import Border
 
-from .._crews import ALONE, Crew
+from .._crews import ALONE, Crew, on_loan
 from .extension import Extension
 
 # Waking a thread takes about as long as this many multiplications.
@@ -45,7 +45,8 @@ class Launcher:
             crew = crew._replace(threads=worthwhile)
         # What was unpacked from a message may start at any byte. Results are ours, and never do.
         aligned = tuple(x if x is None or x.flags.aligned else x.copy() for x in operands)
-        self.extension.run(kernel, option, self.extension.instruction_set, crew, aligned)
+        with on_loan(crew) as team:
+            self.extension.run(kernel, option, self.extension.instruction_set, team, aligned)
 
     def bordered(self, rows: Host, border: Border | None) -> tuple[Array, list[Host | None]]:
         """Return an array for the border's column of a result, and the border's three operands."""

@@ -33,6 +33,13 @@ def test_compressed(form, name, position, value):
             bg.svd(matrix, 1.0)
 
 
+def test_fractions():
+    given = scipy.sparse.csr_array(DENSE)
+    given.indices = given.indices + 0.5
+    with pytest.raises(ValueError, match="must be integers"):
+        bg.svd(given, 1.0)
+
+
 @pytest.mark.parametrize("value", [-1, 4])
 def test_coordinates_and_lists(value):
     given, lists = scipy.sparse.coo_array(DENSE), scipy.sparse.lil_array(DENSE)

@@ -88,6 +88,29 @@ def test_other_threads_run_meanwhile():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_a_fork_beside_a_running_kernel():
+    code = """
+import os, signal, threading, time, numpy as np, blarank_gpu as bg
+from threadpoolctl import threadpool_limits
+threadpool_limits(2), signal.alarm(60)
+A, is_over = np.random.default_rng(0).standard_normal((3000, 8, 6)), threading.Event()
+
+def keep_busy():
+    while not is_over.is_set():
+        bg.svt(A, 1.0)
+
+(thread := threading.Thread(target=keep_busy)).start()
+for _ in range(20):
+    time.sleep(0.013)
+    if os.fork() == 0:
+        os._exit(0)
+    os.wait()
+is_over.set(), thread.join()
+print("joined")
+"""
+    assert run_python(code) == "joined\n"
+
+
 def test_a_forked_child_computes_too():
     code = """
 import os, signal, numpy as np, torch, blarank_gpu as bg
