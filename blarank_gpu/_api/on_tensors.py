@@ -34,7 +34,10 @@ def svt(
     """``warmth`` is a layer's last vectors, and their key as a tensor."""
     if not (torch.compiler.is_compiling() and _fits_a_graph(A, levels, **options)):
         return _eager_svt(A, levels, rule, warmth, **options)
-    if not isinstance(levels, Tensor):
+    if isinstance(levels, (float, int)):
+        # A product lets the number vary between calls. `as_tensor` would compile each value anew.
+        levels = torch.ones((), dtype=torch.float64, device="cpu") * levels
+    elif not isinstance(levels, Tensor):
         levels = torch.as_tensor(levels, dtype=torch.float64, device="cpu")
     device = options.get("device")
     result: Tensor = operators.svt(

@@ -18,6 +18,7 @@ from .._arrays.registry import backend_of
 from .._engine.thresholding.forward import Settings
 from .call import Call, result_dtype
 from .derivative import refuse_second_derivative
+from .svt import is_in_forward_mode
 from .warm_starts import LastVectors
 
 # The work waits for numbers from the device, which a CUDA graph cannot do. Older versions of torch
@@ -43,6 +44,11 @@ def svt(
     seed: int | None,
     warm_key: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
+    if is_in_forward_mode():
+        # Torch would drop the tangent without a word.
+        raise NotImplementedError(
+            "an exported svt has no forward-mode derivative: use backward, or the original module"
+        )
     settings = Settings(ShrinkRule(is_relative, is_hard), method, tol, block_size, rng=seed)
     last = None if warm_key is None else LastVectors.under(int(warm_key))
     if last is not None:

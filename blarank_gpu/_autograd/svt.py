@@ -17,13 +17,13 @@ from .._intake.tensor_subclasses import distributed_like, plain_tensor
 from .._intake.wrappers import plain
 from .call import Call, result_dtype
 from .derivative import FirstDerivative, batched, cache_signature
-from .untraced import refuse_jit_tracing, uncompiled
+from .untraced import refuse_tracing, uncompiled
 
 
 def differentiable_svt(
     A: Tensor, levels: Any, settings: Settings, device: Any = None, library: str | None = None
 ) -> Tensor:
-    refuse_jit_tracing()
+    refuse_tracing()
     name = settings.level_name
     original, A, levels = A, plain_tensor(A, "A"), plain(levels, name)
     batch_shape = tuple(A.shape[:-2])

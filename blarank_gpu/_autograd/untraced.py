@@ -32,18 +32,23 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return call
 
 
-def refuse_jit_tracing() -> None:
+def refuse_tracing() -> None:
     if torch.jit.is_tracing():  # type: ignore[attr-defined]
         raise NotImplementedError(
             "torch.jit.trace cannot record blarank's work, which depends on the entries: use"
             " torch.export or torch.compile, which take svt and SVT"
+        )
+    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None:
+        raise NotImplementedError(
+            "make_fx and torch.func.linearize cannot record blarank's work, which depends on the"
+            " entries: use torch.func.jvp, torch.export or torch.compile, which take svt"
         )
 
 
 @uncompiled
 def on_plain_tensors(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call ``function`` with its arguments unwrapped, even inside `torch.func.grad`."""
-    refuse_jit_tracing()
+    refuse_tracing()
     results: list[Result] = []
     detached = (x.detach() if isinstance(x, torch.Tensor) else x for x in arguments)
     _Unwrap.apply(lambda *plain: results.append(function(*plain)), *detached)

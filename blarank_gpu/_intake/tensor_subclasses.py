@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 _ADVICE = {
-    "FakeTensor": "it has no entries, and the work depends on them. Call this outside tracing",
+    "FakeTensor": (
+        "it has no entries, and the work depends on them. Only svt and SVT can be exported, as"
+        " their shapes do not depend on the rank"
+    ),
     "MaskedTensor": "pass its get_data(), or give that to robust_pca with mask=get_mask()",
 }
 

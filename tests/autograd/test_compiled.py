@@ -114,6 +114,23 @@ def test_export(strict):
     torch.testing.assert_close(*(both_ways(f, A, f.parameters()) for f in (loaded, model)))
 
 
+def test_what_would_lose_a_tangent_is_refused():
+    A = torch.tensor(stack(1))
+    exported = torch.export.export(SVT(1.0), (A,)).module()
+    with pytest.raises(NotImplementedError, match="exported svt has no forward-mode"):
+        torch.func.jvp(exported, (A,), (A,))
+    with pytest.raises(NotImplementedError, match="linearize cannot record"):
+        torch.func.linearize(SVT(1.0), A)
+
+
+def test_an_annealed_threshold_is_not_compiled_anew():
+    A, counter = torch.tensor(stack(2)), CompileCounterWithBackend("aot_eager")
+    compiled = torch.compile(bg.svt, backend=counter, fullgraph=True)
+    for tau in (0.3, 0.4, 0.5, 0.6, 0.7):
+        torch.testing.assert_close(compiled(A, tau), bg.svt(A, tau))
+    assert counter.frame_count <= 3
+
+
 def test_what_needs_a_graph_break_gets_one_or_says_so():
     A = leaf(stack(2))
     for function in (

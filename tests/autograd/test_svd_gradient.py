@@ -86,6 +86,15 @@ def test_ties(method, solver):
     assert gradient(svd(A, rank=4, method=method), A).abs().max() < 100
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_close_values_far_under_the_largest_are_no_tie(method):
+    A = with_spectrum((60, 40), [1000, 1, 0.998, 0.5, 0.1], np.float32)
+    single, double = leaf(A), leaf(A.astype(np.float64))
+    U, S, Vh = dense_svd(double, 4)
+    found = gradient([svd(single, rank=4, method=method, rng=0).to_dense().double()], single)
+    assert_near(found.double(), gradient([(U * S) @ Vh], double), 1e-3)
+
+
 def test_a_loss_on_the_values_solves_nothing(monkeypatch):
     monkeypatch.delattr(factor_gradient, "whole_gradient")
     A = leaf(with_spectrum((60, 40), VALUES, np.complex128))

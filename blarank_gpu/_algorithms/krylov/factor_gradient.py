@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from ..._arrays.contract import Array, Host
+from ..._arrays.workspace import Workspace
 from ..._operators import Operator
 from ..direct.shrinkage_goal import ShrinkageGoal
 from ..direct.shrinker import TIED_IN_EPS
@@ -29,10 +30,8 @@ def pull_back(
     work, values = operator.work, kept.values
     on_left, on_right = work.inner(kept.left, of_left), work.inner(kept.right, of_right)
     Ku, Kv = on_left - work.adjoint(on_left), on_right - work.adjoint(on_right)
-    tie = TIED_IN_EPS * work.eps * values[:, :1, None]
-    turning = work.upload(_inverses(values[:, None, :] - values[:, :, None], tie) / 2)
-    twisting = work.upload(_inverses(values[:, None, :] + values[:, :, None], 0 * tie) / 2)
-    C = (Ku + Kv) * turning + (Ku - Kv) * twisting
+    twisting = work.upload(_inverses(values[:, None, :] + values[:, :, None], 0) / 2)
+    C = _turning(work, values, Ku + Kv, of_left, of_right) + (Ku - Kv) * twisting
     C = C + of_values[:, :, None] * work.eye(values.shape[1])
     outside = (
         of_left - work.adjoint(on_left) @ kept.left,
@@ -44,6 +43,21 @@ def pull_back(
     if gradient is None:
         return whole_gradient(operator, kept, C, outside, partial(_by_spectrum, operator, kept))
     return gradient
+
+
+def _turning(work: Workspace, values: Host, K: Array, of_left: Array, of_right: Array) -> Array:
+    """Return Kᵢⱼ/2(sⱼ − sᵢ), or zero at a tie."""
+    xp, rounding = work.xp, TIED_IN_EPS * work.eps
+    gaps = values[:, None, :] - values[:, :, None]
+    is_apart = np.abs(gaps) > rounding * values[:, :1, None]
+    shares = np.abs(gaps) * _inverses(values[:, None, :] + values[:, :, None], 0)
+    # Values far under σ₁ may be apart by less. A loss on U S Vᴴ then shows in a K that is as small
+    # as their gap, yet above its own rounding.
+    sizes = sum(xp.linalg.vector_norm(rows, axis=2) for rows in (of_left, of_right))
+    relative = xp.abs(K) / (sizes[:, None, :] + sizes[:, :, None] + work.tiny)
+    follows_gap = (relative > rounding / 4) & (relative <= 2 * work.upload(shares))
+    is_used = follows_gap | (work.upload(is_apart) > 0)
+    return xp.where(is_used, K, 0 * K) * work.upload(_inverses(gaps, work.tiny) / 2)
 
 
 def _by_spectrum(operator: Operator, kept: Triplets, target: Array) -> Array:
@@ -58,11 +72,11 @@ def _by_spectrum(operator: Operator, kept: Triplets, target: Array) -> Array:
     gaps = np.where(is_discarded, np.maximum(s - others, 0), 0)
     # A gap within what squaring has done to the values counts as a tie too.
     tie = TIED_IN_EPS * work.eps * others[:, :, :1] + (found.uncertainty / last)[:, None, None]
-    weights = s**2 * _inverses(gaps, tie) * _inverses(s + others, 0 * tie)
+    weights = s**2 * _inverses(gaps, tie) * _inverses(s + others, 0)
     return ((target @ found.right) * work.upload(weights)) @ work.adjoint(found.right)
 
 
-def _inverses(numbers: Host, least: Host) -> Host:
+def _inverses(numbers: Host, least: Host | float) -> Host:
     inverses: Host = np.divide(
         1, numbers, out=np.zeros_like(numbers), where=np.abs(numbers) > least
     )
