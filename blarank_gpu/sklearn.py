@@ -37,9 +37,9 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     Parameters
     ----------
-    threshold, rtol, energy, rank
-        At most one stopping rule of `blarank_gpu.svd`. With none, ``rtol=0.1``.
-    max_rank, center, method, tol, device
+    threshold, rtol, noise, energy, rank
+        The stopping rules of `blarank_gpu.svd`. With none, ``rtol=0.1``.
+    min_rank, max_rank, center, method, tol, device
         As for `blarank_gpu.svd`.
     random_state
         As everywhere in scikit-learn, or a NumPy generator.
@@ -52,7 +52,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The column means that are subtracted; zeros without ``center``.
     explained_variance_, explained_variance_ratio_
         The sample variance of the training data along each component, and its share of the total.
-    threshold_, error_bound_
+    threshold_, error_bound_, energy_, noise_
         As in `blarank_gpu.LowRank`.
 
     Examples
@@ -63,13 +63,19 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     (3, 2)
     """
 
+    # For estimators that were pickled without these parameters.
+    noise: float | str | None = None
+    min_rank: int | None = None
+
     def __init__(
         self,
         threshold: float | None = None,
         *,
         rtol: float | None = None,
+        noise: float | str | None = None,
         energy: float | None = None,
         rank: int | None = None,
+        min_rank: int | None = None,
         max_rank: int | None = None,
         center: bool = False,
         method: str = "auto",
@@ -79,8 +85,10 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     ) -> None:
         self.threshold = threshold
         self.rtol = rtol
+        self.noise = noise
         self.energy = energy
         self.rank = rank
+        self.min_rank = min_rank
         self.max_rank = max_rank
         self.center = center
         self.method = method
@@ -91,14 +99,17 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of ``X``, which has one sample a row. ``y`` is ignored."""
         X = validate_data(self, _canonical(X), **_ACCEPTED)
-        has_rule = any(x is not None for x in (self.threshold, self.rtol, self.energy, self.rank))
+        rules = (self.threshold, self.rtol, self.noise, self.energy, self.rank)
+        has_rule = any(rule is not None for rule in rules)
         state = self.random_state
         result = svd(
             X,
             self.threshold,
             rtol=self.rtol if has_rule else _DEFAULT_RTOL,
+            noise=self.noise,
             energy=self.energy,
             rank=self.rank,
+            min_rank=self.min_rank,
             max_rank=self.max_rank,
             center=self.center,
             method=self.method,
@@ -109,6 +120,7 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.n_components_ = self._n_features_out = result.rank
         self.components_, self.singular_values_ = result.Vh, result.S
         self.threshold_, self.error_bound_ = result.threshold, result.error_bound
+        self.energy_, self.noise_ = result.energy, result.noise
 
         if scipy.sparse.issparse(X):
             means, variances = mean_variance_axis(X, axis=0)

@@ -15,6 +15,7 @@ from .._arrays.workspace import Workspace
 from .problem import ROUND_SHARE, Problem, Triplets
 from .projection import Projection
 from .rules import Cut, leading, value_at
+from .unexplained import Unexplained
 
 # By then the ceiling has outgrown ‖A‖₂, so no linear operator can refute it.
 _MOST_IDLE_ROUNDS = 40
@@ -41,6 +42,8 @@ class Locked(PerMember):
     theta: Host
     idle_rounds: Host
     """How many rounds have found nothing, which only rounding errors can cause."""
+    unexplained: Unexplained | None = None
+    """Found at the start of a round, if the noise is to be estimated."""
 
     @classmethod
     def nothing(cls, problem: Problem) -> "Locked":
@@ -68,7 +71,8 @@ class RitzValues(PerMember):
     """θ, or a cautious estimate of it."""
     ceiling: Host
     by_count: Host
-    """Whether θ follows from a count, and so rises if a later round finds more."""
+    deviation: Host
+    """The estimated σ of the entries' noise, or zero."""
     resolved: Host
     """Whether this round can see the cut, so that no other is needed."""
 
@@ -89,7 +93,9 @@ def classify(problem: Problem, locked: Locked, squares: Host, error: float = 0) 
 
     merged = np.concatenate([locked.triplets.values, values], axis=1)
     order = np.argsort(-merged, axis=1, kind="stable")
-    cut = problem.cut(np.take_along_axis(merged, order, axis=1), norm, locked.idle_rounds)
+    merged, unexplained = np.take_along_axis(merged, order, axis=1), locked.unexplained
+    deviation = None if unexplained is None else unexplained.deviation(problem, merged, squares)
+    cut = problem.cut(merged, norm, locked.idle_rounds, deviation)
     is_new = order >= locked.triplets.values.shape[1]
     wanted = np.count_nonzero(is_new & (np.arange(merged.shape[1]) < cut.count[:, None]), axis=1)
 
@@ -97,6 +103,8 @@ def classify(problem: Problem, locked: Locked, squares: Host, error: float = 0) 
     resolution = _resolution(problem, noise, least_theta, norm)
     lockable = np.minimum(wanted, np.count_nonzero(values >= resolution[:, None], axis=1))
     resolved = (lockable == wanted) & (value_at(squares, wanted) + uncertainty <= cut.ceiling**2)
+    if unexplained is not None:
+        resolved &= ~unexplained.is_lost_without(leading(squares, wanted).sum(axis=1))
     return RitzValues(
         squares=squares,
         norm=norm,
@@ -106,7 +114,8 @@ def classify(problem: Problem, locked: Locked, squares: Host, error: float = 0) 
         uncertainty=uncertainty,
         least_theta=least_theta,
         ceiling=cut.ceiling,
-        by_count=cut.capped | (not problem.rule.is_threshold),
+        by_count=cut.by_count,
+        deviation=cut.noise,
         resolved=resolved,
     )
 
@@ -142,7 +151,7 @@ def lock(
     values = np.concatenate([triplets.values, np.sqrt(ritz.next_square)[:, None]], axis=1)
     values = -np.sort(-values, axis=1)
     norm = np.maximum(locked.norm, values[:, 0])
-    cut = problem.cut(values, norm, locked.idle_rounds)
+    cut = problem.cut(values, norm, locked.idle_rounds, ritz.deviation)
     triplets = triplets.first(work, np.minimum(cut.count, triplets.count))
     order = np.argsort(-np.hstack([old.values, np.sqrt(ritz.squares)]), axis=1)
     angles = np.take_along_axis(np.hstack([locked.angles, angles]), order, axis=1)

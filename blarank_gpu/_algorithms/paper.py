@@ -99,5 +99,6 @@ def _spectral_norm(problem: Problem) -> Host:
     """Find ‖A‖₂, which the paper takes as given, as half of the threshold for ``rtol=2``."""
     operator = problem.operator
     tall = operator.transposed() if operator.shape[1] < operator.shape[2] else operator
-    rule = replace(problem.rule, rtol=np.full(problem.size, 2.0))
+    zeros = np.zeros(problem.size)
+    rule = replace(problem.rule, threshold=zeros, rtol=zeros + 2, least=0)
     return auto(replace(problem, operator=tall, rule=rule, block_size=None)).cut.level / 2

@@ -96,6 +96,10 @@ class Problem(PerMember):
     """The norm of what centring took away. Products still round at that size."""
     frobenius: Host
     """Roughly ‖A‖_F. It only steers the route."""
+    rough_deviation: Host
+    """Likewise for the noise's σ, if that is to be estimated."""
+    squared_norm: Host
+    """‖A‖_F² up to rounding, or NaN where nothing was to be spent on finding it."""
     needs_vectors: bool
     """If not, the triplets may come with counts and rough values alone."""
     tol: float
@@ -137,11 +141,13 @@ class Problem(PerMember):
         floor: Host = self.operator.floor_share * np.maximum(norm, self.offset)
         return floor
 
-    def cut(self, values: Host, norm: Host, idle_rounds: Host | int = 0) -> Cut:
+    def cut(
+        self, values: Host, norm: Host, idle_rounds: Host | int = 0, noise: Host | None = None
+    ) -> Cut:
         """Apply the rule. Each idle round gives the ceiling more room."""
         require_finite_output(values)
         floor = self.floor(norm)
-        cut = self.rule.cut(values, norm, floor)
+        cut = self.rule.cut(values, norm, floor, noise)
         # A missed value above the last one kept would put that one in the wrong place. That may
         # cost half of `tol`, and convergence the other half.
         last_kept = value_at(values, np.maximum(cut.count - 1, 0))

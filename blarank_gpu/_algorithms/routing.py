@@ -70,7 +70,8 @@ def deflate_if_cheaper(
 def _looks_too_long(problem: Problem, budget: float) -> bool:
     """Foresee a search that would cost more than ``budget``, without starting it."""
     operator, known_rank = problem.operator, problem.rule.known_rank
-    if known_rank and _search_cost(problem, known_rank, _USUAL_BASIS) > budget:
+    least_rank = max(known_rank, problem.rule.least)
+    if least_rank and _search_cost(problem, least_rank, _USUAL_BASIS) > budget:
         return True
     if not operator.is_stored:
         return False

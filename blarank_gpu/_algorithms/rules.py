@@ -1,4 +1,4 @@
-"""Where a stopping rule cuts a list of singular values."""
+"""Where the stopping rules cut a list of singular values."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays.batching import PerMember
 from .._arrays.contract import Host
+from .noise import WhiteNoise
 
 # The remainder is certified below one of these multiples of θ. The first proves the rank for a
 # margin of 0.1%; the second keeps the error bound under 1.01·θ.
@@ -20,14 +21,21 @@ class Cut(PerMember):
     count: Host
     """How many of the leading values to keep."""
     level: Host
-    """The threshold in force: the one asked for, or the rounding floor if that is higher."""
+    """The threshold in force: the one asked for, or the rounding floor if that is higher.
+
+    Where `min_rank` overrules the one asked for, it is the floor too.
+    """
     theta: Host
     """θ of the promise: `level`, or the first value left out if a count made the cut."""
     ceiling: Host
     """The cut is right if the remainder's norm is below this."""
+    by_count: Host
+    """Whether θ follows from a count, and so rises if more values turn up."""
     capped: Host
     raised: Host
-    """Whether `level` is the rounding floor."""
+    """Whether the threshold asked for is under the rounding floor."""
+    noise: Host
+    """The estimated σ, or zero."""
 
 
 @dataclass(frozen=True)
@@ -36,43 +44,69 @@ class Rule(PerMember):
 
     threshold: Host
     rtol: Host
+    noise: WhiteNoise | None
+    """If σ is to be estimated. One that was given is part of `threshold`."""
     energy: Host
     """The sum of squares to reach."""
     rank: int
     """The count asked for."""
+    least: int
+    """`min_rank`, which overrules the limits above."""
     cap: int
     """`max_rank`. Unlike `rank`, it is a shortfall if it binds."""
     known_rank: int
     """The rank if the caller named it, or else zero. It only steers the route."""
     is_threshold: bool
-    """Whether the caller gave `threshold` or `rtol`, so that θ does not wait for a count."""
+    """Whether the caller gave `threshold`, `rtol` or `noise`, so that θ needs no count."""
     eps: float
 
-    def cut(self, values: Host, norm: Host, floor: Host) -> Cut:
+    def cut(self, values: Host, norm: Host, floor: Host, noise: Host | None = None) -> Cut:
         """Cut descending ``values``, given ‖A‖₂ and the rounding floor.
 
         Under deflation these are only the leading values, and not yet converged. So a rule cannot
-        take a total from them: it must be known beforehand, as `energy` is.
+        take a total from them: `energy` is known beforehand, and σ is passed as ``noise``.
         """
+
+        def count_above(level: Host) -> Host:
+            count: Host = (values > (level * (1 + TIE_IN_EPS * self.eps))[:, None]).sum(axis=1)
+            return count
+
         asked = np.maximum(self.threshold, self.rtol * norm)
+        if self.noise is not None:
+            noise = self.noise.deviation(values) if noise is None else noise
+            asked = np.maximum(asked, self.noise.gain * noise)
         level = np.maximum(asked, floor)
-        above = (values > (level * (1 + TIE_IN_EPS * self.eps))[:, None]).sum(axis=1)
+        above = count_above(level)
         wanted = np.minimum(above, self.rank)
-        if not self.is_threshold:
+        if self.energy.min() < np.inf:
             short = (
                 np.cumsum(values**2, axis=1) < (self.energy * (1 - TIE_IN_EPS * self.eps))[:, None]
             )
             wanted = np.minimum(wanted, np.count_nonzero(short, axis=1) + 1)
+        is_overruled = above < self.least
+        if self.least:
+            level = np.where(is_overruled, floor, level)
+            above = count_above(level)
+            wanted = np.maximum(wanted, np.minimum(above, self.least))
         count = np.minimum(wanted, self.cap)
 
-        by_count = count < above
+        leaves_some = count < above
         theta, ceiling = level, _TIGHT_MARGIN * level
-        if by_count.any():
-            theta = np.where(by_count, value_at(values, count), level)
+        if leaves_some.any():
+            theta = np.where(leaves_some, value_at(values, count), level)
             # After such a cut, only a value above the last one kept would change the answer.
-            last_kept = np.where(by_count, value_at(values, np.maximum(count - 1, 0)), 0)
+            last_kept = np.where(leaves_some, value_at(values, np.maximum(count - 1, 0)), 0)
             ceiling = np.clip(last_kept, _TIGHT_MARGIN * theta, LOOSE_MARGIN * theta)
-        return Cut(count, level, theta, ceiling, capped=count < wanted, raised=asked < floor)
+        return Cut(
+            count,
+            level,
+            theta,
+            ceiling,
+            by_count=leaves_some | is_overruled | (not self.is_threshold),
+            capped=count < wanted,
+            raised=asked < floor,
+            noise=np.zeros(len(count)) if noise is None else noise,
+        )
 
 
 def value_at(values: Host, positions: Host) -> Host:

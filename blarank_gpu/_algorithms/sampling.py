@@ -12,6 +12,7 @@ from .._operators import Operator
 SAMPLE_WIDTH = 32
 _SPARE_ROWS = 32
 _MOST_MEMBERS = 3
+_WORTH_A_SAMPLE = 128
 
 
 def sampled_tails(operator: Operator) -> tuple[Host, Host]:
@@ -22,6 +23,17 @@ def sampled_tails(operator: Operator) -> tuple[Host, Host]:
     )
     width = min(SAMPLE_WIDTH, n // 2)
     return members, np.array([_tail(operator, member, width) for member in members])
+
+
+def rough_deviation(operator: Operator, frobenius: Host) -> Host:
+    """Guess the σ of each entry's noise, erring on the high side."""
+    _, m, n = operator.shape
+    # As if all of A were noise.
+    deviation: Host = frobenius / (m * n) ** 0.5
+    if not operator.is_stored or n < _WORTH_A_SAMPLE:
+        return deviation
+    members, tails = sampled_tails(operator)
+    return deviation * float(np.fmin(tails / m**0.5 / deviation[members], 1).max())
 
 
 def has_rank_above(operator: Operator, members: Host, tails: Host, levels: Host, rank: int) -> bool:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.direct.shrinker import ShrinkRule
-from .._arrays.contract import Host
-from .._engine.options import METHODS
+from .._engine.options import METHODS, PAPER_METHODS
 from .._engine.warm_start import WarmStart
 from .._intake.levels import per_matrix
 from .._intake.wrappers import plain
@@ -20,8 +19,12 @@ _LARGEST_RTOL = 1e6
 def checked_options(**options: Any) -> dict[str, Any]:
     """Return the keyword arguments of `svd`, or some of them, as the engine takes them."""
     options = {name: plain(value, name) for name, value in options.items()}
-    for name, least in {"rank": 0, "max_rank": 0, "power_iterations": 0, "block_size": 1}.items():
-        check_count(name, options.get(name), least)
+    for name in ("rank", "min_rank", "max_rank", "power_iterations", "block_size"):
+        check_count(name, options.get(name), least=1 if name == "block_size" else 0)
+    for name in ("rank", "max_rank"):
+        least, most = options.get("min_rank"), options.get(name)
+        if least is not None and most is not None and least > most:
+            raise ValueError(f"min_rank={least} contradicts {name}={most}")
     check_method(options.get("method", "auto"))
     check_tol(options.get("tol"))
     check_max_memory(options.get("max_memory"))
@@ -37,21 +40,24 @@ def checked_options(**options: Any) -> dict[str, Any]:
     return options
 
 
-def stopping_rule(batch_shape: tuple[int, ...], **rules: Any) -> tuple[str, Host]:
-    """Return the name of the one rule given, and its level for each matrix."""
-    given = [name for name, value in rules.items() if value is not None]
-    if len(given) != 1:
-        got = " and ".join(given) or "none"
-        raise ValueError(f"give exactly one stopping rule among {', '.join(rules)}; got {got}")
-    (name,) = given
-    if name == "rank":
-        return name, per_matrix(name, 0, batch_shape)
-    levels = per_matrix(name, rules[name], batch_shape)
-    if name == "rtol" and (levels > _LARGEST_RTOL).any():
-        raise ValueError(f"rtol is a share of ‖A‖₂, such as 0.01; got {levels.max()}")
-    if name == "energy" and ((levels == 0) | (levels > 1)).any():
-        raise ValueError(f"energy must be a share in (0, 1], such as 0.99; got {rules[name]!r}")
-    return name, levels
+def stopping_rules(batch_shape: tuple[int, ...], method: str, **rules: Any) -> dict[str, Any]:
+    """Return the fields of `Options` for the rules that were given, `rank` apart."""
+    given = {name: value for name, value in rules.items() if value is not None}
+    if not given:
+        hint = ". If unsure, try noise='auto'" if "noise" in rules else ""
+        raise ValueError(f"give a stopping rule among {', '.join(rules)}; got none{hint}")
+    given.pop("rank", None)
+    if estimates_noise := isinstance(given.get("noise"), str):
+        if (word := given.pop("noise")) != "auto":
+            raise ValueError(f"noise must be a standard deviation or 'auto', got {word!r}")
+        if method in PAPER_METHODS:
+            raise ValueError(f"method={method!r} cannot estimate the noise: give it as a number")
+    levels = {name: per_matrix(name, value, batch_shape) for name, value in given.items()}
+    if "rtol" in levels and (levels["rtol"] > _LARGEST_RTOL).any():
+        raise ValueError(f"rtol is a share of ‖A‖₂, such as 0.01; got {levels['rtol'].max()}")
+    if "energy" in levels and ((levels["energy"] == 0) | (levels["energy"] > 1)).any():
+        raise ValueError(f"energy must be a share in (0, 1], such as 0.99; got {rules['energy']!r}")
+    return {"levels": levels, "estimates_noise": estimates_noise}
 
 
 def shrink_rule(tau: Any, rtol: Any, shrink: Any) -> tuple[Any, ShrinkRule]:

@@ -13,8 +13,10 @@ def svd(
     threshold: Any = None,
     *,
     rtol: Any = None,
+    noise: Any = None,
     energy: Any = None,
     rank: int | None = None,
+    min_rank: int | None = None,
     max_rank: int | None = None,
     center: bool = False,
     method: str = "auto",
@@ -31,7 +33,8 @@ def svd(
 
     Up to rounding, ``‖A − U S Vh‖₂ ≤ error_bound ≤ 1.01·θ``, which is false with probability at
     most 1e-10 per matrix. The rank is LAPACK's unless a singular value lies within 0.1% of θ.
-    Give exactly one of ``threshold``, ``rtol``, ``energy`` and ``rank``.
+    Give any of ``threshold``, ``rtol``, ``noise``, ``energy`` and ``rank``. Of several, the one
+    that keeps the fewest triplets decides.
 
     Parameters
     ----------
@@ -40,13 +43,18 @@ def svd(
         any of them, or a ``LinearOperator`` with an adjoint. It is never modified. A memory map,
         or an HDF5, Zarr, xarray or Dask array, is read in panels.
     threshold
-        θ itself. Like ``rtol`` and ``energy``, it broadcasts over a batch.
+        θ itself. Like ``rtol``, ``noise`` and ``energy``, it broadcasts over a batch.
     rtol
         θ as a share of ‖A‖₂.
+    noise
+        The standard deviation σ of white noise in each entry, or ``"auto"`` to estimate it. θ is
+        Gavish and Donoho's optimal hard threshold.
     energy
         Keep the fewest triplets that hold this share of ‖A‖_F². θ is the first value left out.
     rank
         Keep this many triplets, or min(m, n) if that is fewer. θ is the first value left out.
+    min_rank
+        Keep at least this many, whatever the rules say.
     max_rank
         A cap on any rule. If it binds, ``converged`` is False and a warning says so.
     center
@@ -89,7 +97,7 @@ def svd(
     >>> result.error_bound <= 1.01
     True
     """
-    rules = {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank}
+    rules = {"threshold": threshold, "rtol": rtol, "noise": noise, "energy": energy, "rank": rank}
     result = run(
         A,
         rules,
@@ -97,6 +105,7 @@ def svd(
         backend,
         rng,
         rank=rank,
+        min_rank=min_rank,
         max_rank=max_rank,
         center=center,
         method=method,
@@ -114,6 +123,7 @@ def matrix_rank(
     threshold: Any = None,
     *,
     rtol: Any = None,
+    noise: Any = None,
     energy: Any = None,
     rank: int | None = None,
     device: Any = None,
@@ -136,5 +146,5 @@ def matrix_rank(
     """
     for name in options.keys() - svd.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"matrix_rank() got an unexpected keyword argument {name!r}")
-    rules = {"threshold": threshold, "rtol": rtol, "energy": energy, "rank": rank}
+    rules = {"threshold": threshold, "rtol": rtol, "noise": noise, "energy": energy, "rank": rank}
     return run(A, rules, device, backend, rng, rank=rank, needs_vectors=False, **options).rank

@@ -10,7 +10,7 @@ from .._intake.panels.intake import take_in_panels
 from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
 from .._results.reporting import warn
-from .checks import checked_options, stopping_rule
+from .checks import checked_options, stopping_rules
 
 
 def run(
@@ -19,15 +19,16 @@ def run(
     options = checked_options(**options)
     rules = {name: options[name] if name == "rank" else plain(x, name) for name, x in rules.items()}
     max_memory = options.pop("max_memory", None)
+    method = options.get("method", "auto")
     # The paper's methods hold blocks of the long side.
-    can_stream = options.get("method") not in PAPER_METHODS
+    can_stream = method not in PAPER_METHODS
 
     def on_plain(A: Any, *levels: Any) -> LowRank:
         source = take_in_panels(A, device, backend, max_memory) if can_stream else None
-        source = source or take_in(A, device, backend, options.get("method", "auto"))
-        rule = stopping_rule(source.batch_shape, **dict(zip(rules, levels, strict=True)))
+        source = source or take_in(A, device, backend, method)
+        given = stopping_rules(source.batch_shape, method, **dict(zip(rules, levels, strict=True)))
         seed = source.draw_seed(rng)
-        return decompose(source.measured(), Options(*rule, **options), seed)
+        return decompose(source.measured(), Options(**given, **options), seed)
 
     if not is_tensor(A):
         return on_plain(A, *rules.values())

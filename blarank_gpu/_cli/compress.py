@@ -34,7 +34,8 @@ def compress(
 
     Without a stopping rule, --rtol is 0.01.
     """
-    settings = console.with_one_rule(settings, _DEFAULT_RTOL)
+    if not console.has_rule(settings):
+        settings["rtol"] = _DEFAULT_RTOL
     if output and is_picture_name(output) and restored is None:
         output, restored = output.with_suffix(".npz"), output
     output = output or Path(f"{image.stem}.lowrank.npz")
@@ -116,6 +117,8 @@ def _measure(picture: Picture, result: LowRank, approximation: Picture) -> dict[
         "rank": result.rank,
         "threshold": result.threshold,
         "error_bound": result.error_bound,
+        "energy": result.energy,
+        "noise": result.noise,
         "relative_error": difference / (float(np.linalg.norm(pixels)) or 1),
         "psnr": 20 * math.log10(peak / difference) if difference else None,
         # Numbers before and after, as the literature counts it. The files' sizes differ from that.

@@ -19,7 +19,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 EXISTING = click.Path(exists=True, path_type=Path)
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
-RULES = ("threshold", "rtol", "energy", "rank")
+RULES = ("threshold", "rtol", "noise", "energy", "rank")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
@@ -33,17 +33,37 @@ def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Co
     return decorate
 
 
+def _noise(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None or text == "auto":
+        return text
+    try:
+        return click.FloatRange(0)(text, option, context)
+    except click.BadParameter:
+        raise click.BadParameter("give a standard deviation, such as 0.5, or 'auto'") from None
+
+
 rule_options = options(
     click.option("--threshold", type=click.FloatRange(0), help="Keep singular values above this."),
     click.option(
         "--rtol", type=click.FloatRange(0), help="Keep those above this share of the largest."
     ),
     click.option(
+        "--noise",
+        callback=_noise,
+        metavar="SIGMA|auto",
+        help="Keep those above white noise of this deviation per entry.",
+    ),
+    click.option(
         "--energy",
         type=click.FloatRange(0, 1, min_open=True),
         help="Keep this share of the squared norm.",
     ),
-    click.option("--rank", type=click.IntRange(0), help="Keep this many."),
+    click.option(
+        "--rank",
+        type=click.IntRange(0),
+        help="Keep this many. Of several rules, the lowest rank wins.",
+    ),
+    click.option("--min-rank", type=click.IntRange(0), help="Never keep fewer than this many."),
     click.option("--max-rank", type=click.IntRange(0), help="Never keep more than this many."),
 )
 compute_options = options(
@@ -54,13 +74,8 @@ compute_options = options(
 )
 
 
-def with_one_rule(settings: dict[str, Any], default_rtol: float | None = None) -> dict[str, Any]:
-    given = [name for name in RULES if settings[name] is not None]
-    if not given and default_rtol is not None:
-        return settings | {"rtol": default_rtol}
-    if len(given) != 1:
-        raise click.UsageError("give exactly one of --threshold, --rtol, --energy and --rank")
-    return settings
+def has_rule(settings: dict[str, Any]) -> bool:
+    return any(settings[name] is not None for name in RULES)
 
 
 def notify(message: str) -> None:

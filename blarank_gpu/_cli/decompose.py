@@ -62,9 +62,9 @@ def svd_command(
     """Find the singular values of a matrix above a threshold.
 
     FILE is .npy, .npz, .mtx (also compressed), .mat, .safetensors, or a table such as CSV or TSV.
+    Without a stopping rule, --noise is auto.
     """
     table = TableFormat(**{name: settings.pop(name) for name in TableFormat.__dataclass_fields__})
-    settings = console.with_one_rule(settings)
     if plot:
         from .plots import check_plot_name, save_spectrum
 
@@ -72,6 +72,9 @@ def svd_command(
     with console.drafts(file, output, plot) as (output_draft, plot_draft):
         with console.reading(file), console.progress_bar("Reading"):
             A = read_matrix(file, key, table, console.notify)
+        if not console.has_rule(settings):
+            settings["noise"] = "auto"
+            console.notify("no stopping rule was given, so --noise auto picks the threshold")
         with console.svd_progress() as progress:
             result = svd(A, **settings, progress=progress)
         if output:
@@ -85,10 +88,11 @@ def svd_command(
 
 
 def _as_record(shape: tuple[int, ...], result: LowRank) -> dict[str, Any]:
-    names = ("rank", "threshold", "error_bound", "converged", "passes", "method")
+    names = ("rank", "threshold", "error_bound", "converged", "passes", "method", "energy", "noise")
     record = {name: np.asarray(getattr(result, name)).tolist() for name in names}
     # JSON has no infinity.
-    record["threshold"] = np.nan_to_num(result.threshold).tolist()
+    for name in ("threshold", "noise"):
+        record[name] = record[name] and np.nan_to_num(record[name]).tolist()
     return {"shape": list(shape), **record, "singular_values": result.S.tolist()}
 
 
@@ -103,7 +107,10 @@ def _as_text(shape: tuple[int, ...], result: LowRank) -> str:
         "rank": listed(result.rank),
         "threshold": listed(result.threshold),
         "error bound": "none" if result.error_bound is None else listed(result.error_bound),
+        "energy": listed(result.energy),
     }
+    if result.noise is not None:
+        lines["noise"] = listed(result.noise)
     if len(shape) == 2:
         lines["singular values"] = listed(result.S)
     return "\n".join(f"{name + ':':17}{text}" for name, text in lines.items())

@@ -39,7 +39,8 @@ def search(
     """
     from .semantic_index import SemanticIndex
 
-    settings = console.with_one_rule(settings, _DEFAULT_RTOL)
+    if not console.has_rule(settings):
+        settings["rtol"] = _DEFAULT_RTOL
     with console.progress_bar("Indexing"):
         with console.reading(documents):
             texts = read_documents(documents, encoding, console.notify)

@@ -36,6 +36,8 @@ class Outcome:
     operator: Operator
     """That of the last chunk, before it was centred or turned."""
     exponents: Host
+    squared_norms: Host
+    """As in `Problem`, and in its scale."""
     passes: Host
 
     def unscaled(self, numbers: Host) -> Host:
@@ -93,6 +95,7 @@ class _Job:
         self._held = held = source.workspace(seed)
         self._passes = PassCounter.start(source.shape[0])
         self._exponents = np.zeros(source.shape[0], dtype=np.int64)
+        self._squared_norms = np.zeros(source.shape[0])
         self._guess = options.warm_start.rows_for(source, held) if options.warm_start else None
         self._work = held.on(source.backend)
 
@@ -102,7 +105,8 @@ class _Job:
             passes = self._passes.select(np.arange(chunk.start, chunk.stop))
             scaled = self._source.scaled(chunk, self._work, passes)
             self._exponents[chunk], self._operator = scaled.exponents, scaled.operator
-            problem = pose(scaled, self._options, self._options.levels[chunk], self._report)
+            problem = pose(scaled, self._options, self._source.shape, chunk, self._report)
+            self._squared_norms[chunk] = problem.squared_norm
             guess = self._guess
             guess = None if guess is None else moved(guess[chunk, ...], holder, backend)
             solution = route(problem, guess)
@@ -140,6 +144,7 @@ class _Job:
             solution,
             self._operator,
             self._exponents,
+            self._squared_norms,
             self._passes.totals,
         )
 

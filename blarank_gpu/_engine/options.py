@@ -1,8 +1,11 @@
 """What a call asks of the engine, once its arguments have been checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._algorithms.noise import threshold_per_deviation
 from .._arrays.contract import Host
 from .._results.reporting import Progress
 from .warm_start import WarmStart
@@ -13,13 +16,13 @@ METHODS = ("auto", "deflation", "direct", *PAPER_METHODS)
 
 @dataclass(frozen=True)
 class Options:
-    """The options of `svd`, with one stopping rule and its levels flattened over the batch."""
+    """The options of `svd`."""
 
-    rule: str
-    """The name of the argument that gave it."""
-    levels: Host
-    """That argument for each member: θ or a share. For `rank` they are unused."""
+    levels: Mapping[str, Host]
+    """Those given of `threshold`, `rtol`, `noise` and `energy`, flattened over the batch."""
+    estimates_noise: bool = False
     rank: int | None = None
+    min_rank: int | None = None
     max_rank: int | None = None
     center: bool = False
     method: str = "auto"
@@ -38,5 +41,18 @@ class Options:
 
     @property
     def is_threshold(self) -> bool:
-        """Whether the rule names θ, in place of finding it by a count."""
-        return self.rule in ("threshold", "rtol")
+        """Whether some rule names θ, in place of finding it by a count."""
+        return self.estimates_noise or any(name != "energy" for name in self.levels)
+
+    @property
+    def is_rank_alone(self) -> bool:
+        """If so, the rank is exact. Beside another rule it is only a limit."""
+        return not (self.levels or self.estimates_noise)
+
+    def fixed_threshold(self, shape: tuple[int, int, int]) -> Host:
+        """The θ that needs no look at A, or zero."""
+        size, m, n = shape
+        threshold = self.levels.get("threshold", np.zeros(size))
+        if "noise" not in self.levels:
+            return threshold
+        return np.maximum(threshold, threshold_per_deviation(m, n) * self.levels["noise"])

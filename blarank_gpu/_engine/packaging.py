@@ -25,18 +25,13 @@ def decompose(source: Input, options: Options, seed: int) -> LowRank:
 def _packaged(outcome: Outcome) -> LowRank:
     source, options, work = outcome.source, outcome.options, outcome.work
     solution, kept = outcome.solution, outcome.triplets()
-    ranks = kept.count
-    if options.rank is not None:
-        limits = (options.rank, options.max_rank, *source.shape[1:])
-        ranks = np.full_like(ranks, min(int(k) for k in limits if k is not None))
+    least = options.rank if options.is_rank_alone else options.min_rank or 0
+    limits = (least, options.max_rank, *source.shape[1:])
+    ranks = np.maximum(kept.count, min(int(k) for k in limits if k is not None))
 
     values = np.zeros((len(ranks), ranks.max()), dtype=work.host_dtype)
     values[:, : kept.values.shape[1]] = kept.values
     require_in_range(work, np.isinf(values.max(axis=1, initial=0)), source.batch_shape)
-    cut = solution.cut
-    threshold = outcome.unscaled(cut.level if options.is_threshold else cut.theta)
-    if options.rule == "threshold":
-        threshold = np.where(cut.raised, threshold, options.levels)
     warn_of_shortfalls(outcome)
 
     method = options.method
@@ -52,15 +47,41 @@ def _packaged(outcome: Outcome) -> LowRank:
         S=source.deliver_host(values),
         Vh=Vh,
         rank=per_matrix_result(source, work, ranks),
-        threshold=per_matrix_result(source, work, threshold),
+        threshold=per_matrix_result(source, work, _threshold(outcome)),
         error_bound=None
         if method in PAPER_METHODS
         else per_matrix_result(source, work, outcome.unscaled(error_bounds(outcome))),
-        converged=per_matrix_result(source, work, ~(cut.capped | is_stalled(outcome))),
+        converged=per_matrix_result(source, work, ~(solution.cut.capped | is_stalled(outcome))),
         passes=per_matrix_result(source, work, outcome.passes),
         method=method,
         _spare=source.deliver(outcome.spare()),
+        energy=per_matrix_result(source, work, _energy(outcome)),
+        noise=per_matrix_result(
+            source, work, _noise(options, outcome.unscaled(solution.cut.noise))
+        ),
     )
+
+
+def _threshold(outcome: Outcome) -> Host:
+    cut, options = outcome.solution.cut, outcome.options
+    # A threshold that `max_rank` kept out of reach is still the one in force.
+    is_level = ~cut.by_count | (cut.capped & options.is_threshold)
+    # Posing lowers a threshold that is far above A.
+    level = np.maximum(outcome.unscaled(cut.level), options.fixed_threshold(outcome.source.shape))
+    return np.where(is_level, level, outcome.unscaled(cut.theta))
+
+
+def _energy(outcome: Outcome) -> Host | None:
+    totals = outcome.squared_norms
+    if np.isnan(totals).any():
+        return None
+    kept = np.sum(outcome.solution.triplets.values**2, axis=1)
+    # Nothing is lost of a matrix that is zero up to rounding.
+    return np.where(totals > outcome.solution.floor**2, np.minimum(kept / totals, 1), 1)
+
+
+def _noise(options: Options, estimate: Host) -> Host | None:
+    return estimate if options.estimates_noise else options.levels.get("noise")
 
 
 def _empty_result(source: Input, options: Options) -> LowRank:
@@ -71,19 +92,21 @@ def _empty_result(source: Input, options: Options) -> LowRank:
         S=source.deliver_host(np.zeros((size, 0), dtype=work.host_dtype)),
         Vh=source.deliver(work.zeros(size, 0, n)),
         rank=per_matrix_result(source, work, counts),
-        threshold=per_matrix_result(
-            source, work, options.levels if options.rule == "threshold" else zeros
-        ),
+        threshold=per_matrix_result(source, work, options.fixed_threshold(source.shape)),
         error_bound=None
         if options.method in PAPER_METHODS
         else per_matrix_result(source, work, zeros),
         converged=per_matrix_result(source, work, counts == 0),
         passes=per_matrix_result(source, work, counts),
         method="direct" if options.method == "auto" else options.method,
+        energy=per_matrix_result(source, work, zeros + 1),
+        noise=per_matrix_result(source, work, _noise(options, zeros)),
     )
 
 
-def per_matrix_result(source: Input, work: Workspace, numbers: Host) -> Any:
+def per_matrix_result(source: Input, work: Workspace, numbers: Host | None) -> Any:
+    if numbers is None:
+        return None
     if not source.batch_shape:
         return numbers.item()
     is_real = numbers.dtype.kind == "f"

@@ -32,10 +32,11 @@ def is_stalled(outcome: Outcome) -> Host:
 def warn_of_shortfalls(outcome: Outcome) -> None:
     options, cut, batch_shape = outcome.options, outcome.solution.cut, outcome.source.batch_shape
     # Whatever lies under the floor changes a thresholded matrix by no more than rounding does.
-    if options.is_threshold and not options.is_for_shrinkage and cut.raised.any():
+    is_named = not options.is_for_shrinkage and {"threshold", "rtol"} & options.levels.keys()
+    if is_named and (raised := cut.raised & (cut.capped | ~cut.by_count)).any():
         warn(
-            f"the threshold is below the rounding floor of {name_members(cut.raised, batch_shape)},"
-            f" and was raised to it ({outcome.unscaled(cut.level)[cut.raised][0]:.3g})"
+            f"the threshold is below the rounding floor of {name_members(raised, batch_shape)},"
+            f" and was raised to it ({outcome.unscaled(cut.level)[raised][0]:.3g})"
         )
     if cut.capped.any():
         warn(

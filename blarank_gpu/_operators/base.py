@@ -102,7 +102,7 @@ class Operator(ABC):
         The left vectors come as `image` gave them, and ``margins`` are those of `signs`.
         """
         if (counts != ranks).any():
-            left, right = (completed(work, rows, counts, int(ranks[0])) for rows in (left, right))
+            left, right = (completed(work, rows, counts, ranks) for rows in (left, right))
         return signed_factors(work, left, right, margins)
 
     def column_sums(self) -> Array:

@@ -10,10 +10,11 @@ from .._arrays.workspace import Workspace
 from .signs import leading_entries, turns
 
 
-def completed(work: Workspace, rows: Array, counts: Host, rank: int) -> Array:
-    """Reach the one rank asked for by adding orthonormal vectors, as a full SVD has."""
-    size, width, length = rows.shape
-    is_added = work.upload(np.arange(rank) >= counts[:, None])[:, :, None]
+def completed(work: Workspace, rows: Array, counts: Host, ranks: Host) -> Array:
+    """Reach the ranks asked for by adding orthonormal vectors, as a full SVD has."""
+    (size, width, length), rank = rows.shape, int(ranks.max())
+    position = np.arange(rank)
+    is_added = work.upload((position >= counts[:, None]) & (position < ranks[:, None]))[:, :, None]
     rows = work.xp.concat([rows, work.zeros(size, rank - width, length)], axis=1)
     return rows + is_added * orthonormal_basis(work, rows)
 

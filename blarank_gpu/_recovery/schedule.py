@@ -84,7 +84,7 @@ def _iterate(work: Workspace, data: Observations, request: Request) -> Split:
     size, m, _ = data.entries.shape
     frobenius = np.sqrt(work.read(work.backend.squared_frobenius(data.entries))[0])
     # With rtol = 1, θ is ‖A‖₂.
-    options = Options("rtol", np.ones(size), tol=_NORM_TOL, needs_vectors=False)
+    options = Options({"rtol": np.ones(size)}, tol=_NORM_TOL, needs_vectors=False)
     top = solve(_as_input(work, data.entries, frobenius), options, request.seed)
     spectral = top.unscaled(top.solution.cut.level)
     # Any positive numbers will do for a zero matrix.
@@ -100,7 +100,10 @@ def _iterate(work: Workspace, data: Observations, request: Request) -> Split:
 
     options = _step_options(work, request)
     for iteration in range(1, request.max_iter + 1):
-        W, options = _as_input(work, pursuit.W, pursuit.norm), replace(options, levels=1 / mu)
+        W, options = (
+            _as_input(work, pursuit.W, pursuit.norm),
+            replace(options, levels={"threshold": 1 / mu}),
+        )
         left, right, ranks, vectors = _threshold(work, W, options, request.seed + iteration)
         options = replace(options, warm_start=vectors)
         limit, next_mu = weight / mu, np.minimum(rho * mu, greatest_mu)
@@ -141,7 +144,7 @@ def _threshold(
     work: Workspace, source: Input, options: Options, seed: int
 ) -> tuple[Array, Array, Host, WarmStart | None]:
     """Return two thin factors of the thresholded stack, its ranks, and the next warm start."""
-    tau, outcome = options.levels, deflated(source, options, seed)
+    tau, outcome = options.levels["threshold"], deflated(source, options, seed)
     if outcome is not None:
         kept = outcome.triplets()
         return *_shrunk(work, kept, tau, options.keeps_basis), kept.count, outcome.warm_start()

@@ -25,7 +25,7 @@ class LowRank:
     rank
         The number of triplets.
     threshold
-        The θ in force. For ``rank=`` and ``energy=``, an estimate of the first value left out.
+        The θ in force. If a count made the cut, an estimate of the first value left out.
     error_bound
         A certified bound on ‖A − U S Vh‖₂; None for the paper's methods.
     converged
@@ -34,6 +34,10 @@ class LowRank:
         How many times the decomposition read A or multiplied it by a block.
     method
         The method that ran, never ``"auto"``.
+    energy
+        The share of ‖A‖_F² that was kept. None for a linear operator, unless ``energy=`` was given.
+    noise
+        The deviation σ that ``noise=`` gave or estimated; otherwise None.
     """
 
     U: Array
@@ -47,6 +51,9 @@ class LowRank:
     method: str
     _spare: Array | None = None
     """Short-side vectors from just under θ. Without them a warm start gains little."""
+    # These defaults also stand in for what older pickles lack.
+    energy: Any = None
+    noise: Any = None
 
     def to_dense(self) -> Array:
         """Return ``U @ diag(S) @ Vh``."""

@@ -12,10 +12,20 @@ from .._arrays.contract import Host
 from .._arrays.registry import backend_of, is_dask
 from .atomic import Path
 
-FORMAT, VERSION = "blarank-gpu low rank", 1
+FORMAT, VERSION = "blarank-gpu low rank", 2
 _FACTORS = ("U", "S", "Vh")
 # The dtype kinds that each per-matrix number may have.
-_NUMBERS = {"rank": "iu", "threshold": "f", "error_bound": "f", "converged": "b", "passes": "iu"}
+_NUMBERS = {
+    "rank": "iu",
+    "threshold": "f",
+    "error_bound": "f",
+    "converged": "b",
+    "passes": "iu",
+    "energy": "f",
+    "noise": "f",
+}
+# These are None if a file lacks them. Version 1 never has the last two.
+_OPTIONAL = ("error_bound", "energy", "noise")
 
 
 def write_result(path: Path, result: Any, extras: Mapping[str, Any] | None = None) -> None:
@@ -67,10 +77,10 @@ def _attributes(arrays: dict[str, Host]) -> dict[str, Any]:
         "S": S,
         "Vh": Vh,
         "method": str(arrays.pop("method")),
-        "error_bound": None,
+        **dict.fromkeys(_OPTIONAL),
     }
     for name, kinds in _NUMBERS.items():
-        if name != "error_bound" or name in arrays:
+        if name not in _OPTIONAL or name in arrays:
             value = np.asarray(arrays.pop(name))
             if value.shape != batch_shape or value.dtype.kind not in kinds:
                 raise ValueError(f"{name} has shape {value.shape} and dtype {value.dtype}")

@@ -40,11 +40,9 @@ def test_folding_in(center):
     np.testing.assert_allclose(np.linalg.norm(model.transform(X), axis=0), model.singular_values_)
 
 
-def test_no_components_and_two_rules():
+def test_no_components():
     model = ThresholdSVD(threshold=9).fit(np.eye(3))
     assert not model.inverse_transform(model.transform(np.eye(3))).any()
-    with pytest.raises(ValueError, match="got threshold and rank"):
-        ThresholdSVD(threshold=1, rank=2).fit(np.eye(3))
 
 
 def test_masked_entries_are_refused():
@@ -52,3 +50,14 @@ def test_masked_entries_are_refused():
     for method in (ThresholdSVD().fit, ThresholdSVD().fit(np.eye(2)).transform):
         with pytest.raises(ValueError, match="masked"):
             method(X)
+
+
+def test_noise_and_rules_together():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 3)) @ rng.standard_normal((3, 40)) + 5
+    X += 0.1 * rng.standard_normal(X.shape)
+    fitted = ThresholdSVD(noise="auto", center=True).fit(X)
+    assert (fitted.n_components_, fitted.noise_) == (3, pytest.approx(0.1, rel=0.03))
+    assert fitted.energy_ == pytest.approx(fitted.explained_variance_ratio_.sum())
+    assert ThresholdSVD(noise=0.1, rank=2).fit(X).n_components_ == 2
+    assert ThresholdSVD(rtol=0.9, min_rank=5).fit(X).n_components_ == 5

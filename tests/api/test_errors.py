@@ -56,8 +56,15 @@ def test_bad_matrix(matrix, error, message):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({}, ValueError, "exactly one .* got none"),
-        ({"threshold": 1, "rank": 2}, ValueError, "got threshold and rank"),
+        ({}, ValueError, "stopping rule .* got none.* noise='auto'"),
+        ({"min_rank": 2}, ValueError, "stopping rule .* got none"),
+        ({"rank": 2, "min_rank": 3}, ValueError, "min_rank=3 contradicts rank=2"),
+        ({"rtol": 1, "min_rank": 3, "max_rank": 2}, ValueError, "contradicts max_rank=2"),
+        ({"rtol": 1, "min_rank": -1}, ValueError, "min_rank must be at least 0"),
+        ({"noise": "white"}, ValueError, "noise must be a standard deviation or 'auto'"),
+        ({"noise": -1}, ValueError, "noise must be zero or positive"),
+        ({"noise": True}, TypeError, "noise must be a real number"),
+        ({"noise": "auto", "method": "blarank"}, ValueError, "cannot estimate the noise"),
         ({"threshold": -1}, ValueError, "threshold must be zero or positive, got -1"),
         ({"threshold": np.nan}, ValueError, "threshold .* nan"),
         ({"threshold": "1"}, TypeError, "threshold must be a real number"),

@@ -158,3 +158,11 @@ def test_what_it_lacks_is_refused_by_name():
         svd(np.eye(2), 1.0)
     with pytest.warns(UserWarning, match=r"blarank_gpu\.torch\.svd"):
         assert not bg.svd(A, 1.0).S.requires_grad
+
+
+def test_the_noise_rule_and_min_rank():
+    noise = 1e-3 * gaussian(np.random.default_rng(0), (60, 40))
+    A = leaf(np.stack([with_spectrum(noise.shape, VALUES[:k]) + noise for k in (4, 1)]))
+    result = svd(A, noise="auto", min_rank=2, rng=0)
+    assert result.rank.tolist() == [4, 2]
+    assert_near(gradient(result, A), gradient(dense_svd(A, [4, 2]), A), 1e-7)

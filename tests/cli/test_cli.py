@@ -38,7 +38,13 @@ def blarank(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize("rule", ["--threshold 1", "--rtol 0.2", "--energy 0.99", "--rank 3"])
+@pytest.mark.parametrize(
+    "rule",
+    [
+        *("--threshold 1", "--rtol 0.2", "--energy 0.99", "--rank 3", "--noise 0.1"),
+        *("--rtol 0.01 --rank 3", "--threshold 9 --min-rank 3"),
+    ],
+)
 def test_svd(blarank, rule):
     report = json.loads(
         blarank(f"svd a.npy {rule} --json -o out.npz --plot p.png --device auto")[0]
@@ -58,6 +64,18 @@ def test_notices_and_warnings_stay_out_of_the_json(blarank):
     assert [line.split()[0] for line in err.splitlines()] == ["note:", "warning:"]
 
 
+def test_without_a_rule_the_noise_is_estimated(blarank):
+    noise = 0.01 * np.random.default_rng(0).standard_normal((200, 100))
+    np.save("noisy.npy", with_spectrum(noise.shape, [8.0, 4.0]) + noise)
+    out, err = blarank("svd noisy.npy --json")
+    report = json.loads(out)
+    assert (report["rank"], "--noise auto" in err) == (2, True)
+    assert report["noise"] == pytest.approx(0.01, rel=0.02)
+    assert report["energy"] == pytest.approx(80 / 82, rel=0.002)
+    assert blarank("svd noisy.npy --noise auto --json") == (out, "")
+    assert "noise:  " in blarank("svd noisy.npy")[0]
+
+
 def test_a_batch_and_an_empty_spectrum(blarank):
     np.save("b.npy", np.stack([np.eye(2), np.zeros((2, 2))]))
     assert json.loads(blarank("svd b.npy --rtol 0.5 --json --plot p.svg")[0])["rank"] == [2, 0]
@@ -67,8 +85,8 @@ def test_a_batch_and_an_empty_spectrum(blarank):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("svd a.npy", "exactly one of --threshold"),
-        ("svd a.npy --rank 1 --rtol 0.1", "exactly one"),
+        ("svd a.npy --noise loud", "or 'auto'"),
+        ("svd a.npy --rank 1 --min-rank 2", "contradicts"),
         ("svd missing.npy --rank 1", "does not exist"),
         ("svd a.npy --threshold -1", "--threshold"),
         ("svd a.npy --threshold nan", "nan"),

@@ -38,6 +38,7 @@ def test_results(saved):
     A, result = saved["A"], saved["result"]
     assert np.linalg.norm(A - result.to_dense(), 2) <= result.error_bound <= 1.01
     assert_allclose(bg.svd(A, 1.0, warm_start=result, method="deflation").S, result.S)
+    assert (result.energy, result.noise) == (None, None)
     low_rank, sparse = saved["robust"]
     assert_allclose(low_rank + sparse, A, atol=1e-4)
 
@@ -56,6 +57,7 @@ def test_estimator(saved):
         warnings.simplefilter("ignore", InconsistentVersionWarning)
         estimator = pickle.loads(pickled)
     assert_allclose(estimator.transform(saved["A"]), expected, atol=1e-12)
+    assert (estimator.get_params()["noise"], estimator.fit(saved["A"]).noise_) == (None, None)
 
 
 def test_tasks_of_lazy_factors(saved):

@@ -20,10 +20,17 @@ def test_version_1():
     np.testing.assert_array_equal(result.to_dense(), [[3, 0, 0], [0, 0, -2], [0, 0, 0], [0, 0, 0]])
     assert (result.rank, result.threshold, result.converged, result.passes) == (2, 1, True, 1)
     assert (result.error_bound, result.method) == (pytest.approx(0.5), "direct")
+    assert (result.energy, result.noise) == (None, None)
 
     batch = bg.load(SAMPLES / "version1-batch.npz")
     np.testing.assert_allclose(batch.to_dense(), [np.diag([2j, 0]), np.diag([4, 3])], atol=1e-5)
     assert (batch.rank.tolist(), batch.error_bound, batch.U.dtype) == ([1, 2], None, np.complex64)
+
+
+def test_version_2():
+    result = bg.load(SAMPLES / "version2.npz")
+    assert (result.S.tolist(), result.rank, result.noise) == ([4], 1, 1)
+    assert result.energy == pytest.approx(0.64)
 
 
 def test_version_1_picture(tmp_path):
@@ -37,7 +44,7 @@ def test_version_1_picture(tmp_path):
 @pytest.mark.parametrize("method", ["deflation", "sblarank"])
 @pytest.mark.parametrize("matrix", [A, 0 * A, np.stack([A, 0 * A])], ids=["one", "zero", "batch"])
 def test_round_trip(library, tmp_path, method, matrix):
-    result = bg.svd(library.array(matrix), 1.0, method=method)
+    result = bg.svd(library.array(matrix), 1.0, noise=0.01, method=method)
     result.save(tmp_path / "no suffix")
     assert [path.name for path in tmp_path.iterdir()] == ["no suffix"]
     loaded, expected = bg.load(str(tmp_path / "no suffix")), library.fetch(result)
@@ -77,7 +84,7 @@ def test_saving_follows_links_and_keeps_permissions(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2.* upgrade"),
+        ({"version": 3}, "version 3.* upgrade"),
         ({"format": None}, "not a result saved"),
         ({"S": None}, "no array 'S'"),
         ({"S": np.ones(3)}, "do not fit"),

@@ -24,7 +24,7 @@ def member(result, index):
     assert not U[:, rank:].any()
     assert not S[rank:].any()
     assert not Vh[rank:].any()
-    names = ("rank", "threshold", "error_bound", "converged", "passes")
+    names = ("rank", "threshold", "error_bound", "converged", "passes", "energy", "noise")
     scalars = {name: getattr(result, name) for name in names}
     scalars = {name: None if x is None else x[index].item() for name, x in scalars.items()}
     return replace(result, U=U[:, :rank], S=S[:rank], Vh=Vh[:rank], **scalars)

@@ -1,10 +1,13 @@
 """The direct route for one matrix without stored entries: Gram matrices of its remainders."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._arrays.factorisations import Eigenpairs, checked_eigenvalues
 from ..locking import Locked, classify, lock
 from ..problem import Problem, Solution, spare_rows
+from ..unexplained import Unexplained
 
 
 def gram_rounds(problem: Problem) -> Solution:
@@ -14,6 +17,8 @@ def gram_rounds(problem: Problem) -> Solution:
         pairs = Eigenpairs.of(solving, gram)
         squares, vectors = checked_eigenvalues(solving, gram, solving.read(*pairs.diagnostics))
         vectors = work.cast(work.adjoint(pairs.vectors) if vectors is None else vectors)
+        if problem.rule.noise is not None:
+            locked = replace(locked, unexplained=Unexplained.summed(problem, squares))
         ritz = classify(problem, locked, squares, problem.operator.gram_error)
         seen = locked.triplets.count + ritz.lockable
         locked, cut = lock(problem, locked, vectors, ritz, 0 * squares)

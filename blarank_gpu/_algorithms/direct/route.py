@@ -56,13 +56,15 @@ class CutGoal(Goal):
     def of(cls, problem: Problem) -> "CutGoal":
         rule, n, norm = problem.rule, problem.operator.shape[2], problem.frobenius
         # The energy that is let go lies mostly in the first quarter or so of the values left out.
-        by_energy = np.sqrt(np.maximum(norm**2 - rule.energy, 0) / max(n / 4, 1))
+        estimate = np.sqrt(np.maximum(norm**2 - rule.energy, 0) / max(n / 4, 1))
+        if rule.noise is not None:
+            estimate = np.maximum(estimate, rule.noise.gain * problem.rough_deviation)
         return cls(
             frobenius=norm,
-            level=np.maximum(np.maximum(rule.threshold, by_energy), problem.floor(0 * norm)),
+            level=np.maximum(np.maximum(rule.threshold, estimate), problem.floor(0 * norm)),
             rtol=np.maximum(rule.rtol, problem.operator.floor_share),
             most_kept=min(rule.rank, rule.cap),
-            is_level_estimated=bool(by_energy.any()),
+            is_level_estimated=bool(estimate.any() or rule.least),
             needs_right=problem.needs_vectors,
             needs_left=problem.needs_vectors,
             problem=problem,
@@ -98,6 +100,9 @@ class CutGoal(Goal):
             is_accurate &= is_allowed(
                 problem.work, problem.residual_tol, depth, values, uncertainty
             )
+        if (noise := problem.rule.noise) is not None:
+            # An estimate of σ is no better than the squares that it adds up.
+            is_accurate &= uncertainty <= _RANK_SHARE * (noise.gain * cut.noise) ** 2
         met: Host = (is_resolved | is_clear) & is_accurate
         return met
 

@@ -9,6 +9,7 @@ from ..locking import Locked
 from ..problem import Problem, Solution, spare_rows
 from ..rules import LOOSE_MARGIN, Cut
 from .certificate import Certificate, Hypothesis
+from .plateau import may_hide_a_plateau
 from .search import SearchResult
 from .shrinkage_bound import is_within_tolerance
 from .start import Start
@@ -64,11 +65,11 @@ class Batch:
         return None if self._remaining == self._whole.size else self.solution(direct(self.problem))
 
     def solution(self, of_remaining: Solution | None = None) -> Solution:
-        """Join the members' solutions, and solve directly those whose bound is too loose."""
+        """Join the members' solutions, and solve directly those that are in doubt."""
         whole, solution = self._whole, self._solutions.close(of_remaining)
         # Near the floor, a θ that creeps up can pass for idle rounds, and raise the ceiling.
         is_loose = solution.is_bound_over(LOOSE_MARGIN * solution.cut.theta)
-        is_within = ~(is_loose & whole.operator.is_stored)
+        is_within = ~(is_loose & whole.operator.is_stored) & ~may_hide_a_plateau(whole, solution)
         if whole.residual_tol is not None:
             is_within &= is_within_tolerance(whole, solution, whole.residual_tol)
         checked: Collector[Solution] = Collector(whole.work, whole.size)

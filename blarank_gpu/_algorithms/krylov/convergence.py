@@ -99,7 +99,7 @@ def _first_open(ritz: RitzValues, residuals: Host) -> Host:
     return value_at(squares, np.argmax(is_open, axis=1))
 
 
-def sees_the_cut(problem: Problem, ritz: RitzValues, residuals: Host) -> Host:
+def sees_the_cut(ritz: RitzValues, residuals: Host) -> Host:
     """Flag the members whose count of lockable pairs is unlikely to change."""
     squares, lockable = ritz.squares, ritz.lockable
     dimension = squares.shape[1]
@@ -109,8 +109,6 @@ def sees_the_cut(problem: Problem, ritz: RitzValues, residuals: Host) -> Host:
     # A step takes two products, and a residual cannot fall below their rounding errors.
     at_rest |= residual <= 2 * ritz.noise
     # Until a count is reached θ is unknown, unless the spectrum has already sunk into the noise.
-    sees_theta = (
-        problem.rule.is_threshold | (ritz.wanted < dimension) | (squares[:, -1] <= ritz.uncertainty)
-    )
+    sees_theta = ~ritz.by_count | (ritz.wanted < dimension) | (squares[:, -1] <= ritz.uncertainty)
     settled: Host = np.where(ritz.resolved, at_rest, sees_theta) & (lockable < dimension)
     return settled

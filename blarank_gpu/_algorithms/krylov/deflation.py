@@ -1,10 +1,12 @@
 """Blocked deflation: search the remainder, lock what converged, and certify what is left."""
 
 import math
+from dataclasses import replace
 
 from ..._arrays.contract import Array
 from ..locking import lock
 from ..problem import Problem, Solution
+from ..unexplained import Unexplained
 from .batch import Batch
 from .forecast import missed_copies
 from .remainder import certify_remainder
@@ -28,6 +30,9 @@ def deflation(
         round_number += 1
         if not batch.has_room_for(start):
             return batch.finish_directly()
+        if problem.rule.noise is not None:
+            unexplained = Unexplained.beside(batch.problem, batch.locked.triplets)
+            batch.locked = replace(batch.locked, unexplained=unexplained)
         found = batch.hand_over_abandoned(search(batch.problem, batch.locked, start, time_left))
         if found is None:
             return batch.finish_directly()

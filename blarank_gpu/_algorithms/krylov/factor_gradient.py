@@ -53,7 +53,7 @@ def _turning(work: Workspace, values: Host, K: Array, of_left: Array, of_right: 
     shares = np.abs(gaps) * _inverses(values[:, None, :] + values[:, :, None], 0)
     # Values far under σ₁ may be apart by less. A loss on U S Vᴴ then shows in a K that is as small
     # as their gap, yet above its own rounding.
-    sizes = sum(xp.linalg.vector_norm(rows, axis=2) for rows in (of_left, of_right))
+    sizes = xp.linalg.vector_norm(of_left, axis=2) + xp.linalg.vector_norm(of_right, axis=2)
     relative = xp.abs(K) / (sizes[:, None, :] + sizes[:, :, None] + work.tiny)
     follows_gap = (relative > rounding / 4) & (relative <= 2 * work.upload(shares))
     is_used = follows_gap | (work.upload(is_apart) > 0)

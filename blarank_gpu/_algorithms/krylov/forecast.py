@@ -28,7 +28,7 @@ def forecast(problem: Problem, ritz: RitzValues, weights: Host | None, width: in
     """Without ``weights``, go by the values that have appeared so far."""
     wanted, squares = ritz.wanted, ritz.squares
     n, dimension = problem.operator.shape[2], squares.shape[1]
-    least = np.maximum(wanted, problem.rule.known_rank)
+    least = np.maximum(wanted, max(problem.rule.known_rank, problem.rule.least))
     involved = 2 * least
     if weights is not None:
 

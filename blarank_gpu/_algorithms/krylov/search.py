@@ -68,7 +68,7 @@ def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) ->
         spent += check_cost
         ritz = classify(problem, locked, pairs.squares)
         excess = excess_errors(problem, ritz, pairs.residuals)
-        has_cut = sees_the_cut(problem, ritz, pairs.residuals)
+        has_cut = sees_the_cut(ritz, pairs.residuals)
         problem.report("search", locked.triplets.count + ritz.wanted)
 
         done = has_cut & (excess <= 1).all(axis=1)

@@ -70,8 +70,8 @@ def thresholding_options(
     levels: Host, method: str, tol: float, is_relative: bool = False, **others: Any
 ) -> Options:
     """The options under which the thresholded matrix, not just its values, meets ``tol``."""
-    rule, levels = ("rtol", np.minimum(levels, 2)) if is_relative else ("threshold", levels)
-    return Options(rule, levels, method=method, tol=tol, is_for_shrinkage=True, **others)
+    rule = {"rtol": np.minimum(levels, 2)} if is_relative else {"threshold": levels}
+    return Options(rule, method=method, tol=tol, is_for_shrinkage=True, **others)
 
 
 def threshold(source: Input, levels: Host, settings: Settings, saves: bool = False) -> Thresholded:
@@ -106,8 +106,8 @@ def deflated(source: Input, options: Options, seed: int) -> Outcome | None:
     budget = math.inf
     if options.method == "auto":
         (_, m, n), chunk = source.shape, source.chunks()[0]
-        is_relative = options.rule == "rtol"
-        _, frobenius, levels = closed_form_scale(source.norms, options.levels, is_relative)
+        is_relative, (levels,) = "rtol" in options.levels, options.levels.values()
+        _, frobenius, levels = closed_form_scale(source.norms, levels, is_relative)
         # The costs need no more than the shape, so nothing has to move yet.
         work, stack = source.workspace().on(source.backend), source.held(chunk)
         operator = uncounted(work, stack.mT if m < n else stack, np.zeros(1, dtype=np.int64))
@@ -150,7 +150,8 @@ def _from_triplets(outcome: Outcome, rule: ShrinkRule, saves: bool) -> Threshold
     warn_of_shortfalls(outcome)
     left, Vh = (moved(rows, source.holder, home) for rows in (kept.left, kept.right))
     source, work = replace(source, backend=home), outcome.work.on(home)
-    tau = rule.tau(outcome.options.levels, kept.values.max(axis=1, initial=0))
+    (levels,) = outcome.options.levels.values()
+    tau = rule.tau(levels, kept.values.max(axis=1, initial=0))
     excess = kept.values if rule.is_hard else np.maximum(kept.values - tau[:, None], 0)
     with home.activate():
         U = work.adjoint(left)

@@ -1,0 +1,76 @@
+"""The remainder's energy, from which the noise is estimated while most values are unknown."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays.batching import PerMember
+from .._arrays.contract import Array, Host
+from .._arrays.orthogonalise import project_out
+from .problem import Problem, Triplets
+
+# On white noise, this many random vectors find σ within about 1/8√m.
+_PROBE_WIDTH = 32
+# They may weigh a single direction wrongly by this share, which is two deviations.
+_PROBE_ERROR = 0.5
+# A difference is used if it is this many times its worst error.
+_HEADROOM = 30
+_LEAST_ROUNDING, _RUNNING_TOTALS = 200, 16
+
+
+@dataclass(frozen=True)
+class Unexplained(PerMember):
+    energy: Host
+    """‖R‖_F²."""
+    error: Host
+    """How wrong it may be about the part that some directions hold, as a share of that part."""
+
+    @classmethod
+    def summed(cls, problem: Problem, squares: Host) -> "Unexplained":
+        """From all the eigenvalues of RᴴR."""
+        return cls(np.maximum(squares, 0).sum(axis=1), np.full(problem.size, _rounding(problem)))
+
+    @classmethod
+    def beside(cls, problem: Problem, triplets: Triplets) -> "Unexplained":
+        """By subtraction from ‖A‖_F², or by one pass where that is unknown or cancels."""
+        energy = problem.squared_norm - np.sum(triplets.values**2, axis=1)
+        rounding = _rounding(problem) * (problem.squared_norm + problem.offset**2)
+        is_sound = energy > _HEADROOM * rounding
+        error = np.where(is_sound, rounding / energy, _PROBE_ERROR)
+        if not is_sound.all():
+            work, n = problem.work, problem.operator.shape[2]
+            probe, image = probe_remainder(problem, triplets, _PROBE_WIDTH)
+            (mean,) = work.read(real_inner(problem, probe, image))
+            energy = np.where(is_sound, energy, np.maximum(mean, 0) * (n - triplets.count))
+        return cls(energy, error)
+
+    def deviation(self, problem: Problem, values: Host, squares: Host) -> Host:
+        """Estimate σ from the ``values`` of A, among which are the ``squares`` of R."""
+        assert problem.rule.noise is not None
+        unseen = self.energy - squares.sum(axis=1)
+        return problem.rule.noise.deviation(values, unseen, self.error * self.energy)
+
+    def is_lost_without(self, part: Host) -> Host:
+        """Flag the members whose energy must be found anew once this ``part`` is taken away."""
+        is_lost: Host = (self.energy - part < _HEADROOM * self.error * part) & (part > 0)
+        return is_lost
+
+
+def probe_remainder(problem: Problem, triplets: Triplets, width: int) -> tuple[Array, Array]:
+    """Return a random block of norm one outside the ``triplets``, and its product with AᴴA."""
+    work, (size, _, n) = problem.work, problem.operator.shape
+    probe = project_out(work, work.gaussian(size, width, n), triplets.right)
+    probe = probe / work.xp.sqrt(work.backend.squared_frobenius(probe) + work.tiny)[:, None, None]
+    return probe, problem.operator.normal(probe)
+
+
+def real_inner(problem: Problem, first: Array, second: Array) -> Array:
+    """Take each member's block as one vector."""
+    work = problem.work
+    return work.xp.sum(work.real(work.conj(first) * second), axis=(1, 2))
+
+
+def _rounding(problem: Problem) -> float:
+    """The error of the sum of all squared entries. Noise keeps its roundings from lining up."""
+    _, m, n = problem.operator.shape
+    return float((_LEAST_ROUNDING + (m * n) ** 0.5 / _RUNNING_TOTALS) * problem.work.eps)
