@@ -16,6 +16,7 @@ SUITES = {
     "others": "further sizes and spectra",
     "sparse": "Cranfield, and a large power-law matrix",
     "pca": "centred counts, against scikit-learn's solvers",
+    "noise": "what estimating the noise costs, and finds in real data",
     "shapes": "users' jobs on torch: patches, a skinny matrix, weights and steep spectra",
     "batch": "stacks of matrices with mixed ranks",
     "svt": "thresholding, its gradient, warm starts and a long training run",

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import json
 import re
 import runpy
 import sys
@@ -10,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matrices import with_spectrum
+from safetensors.numpy import load_file, save_file
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -92,3 +95,26 @@ def test_mri_reconstruction_trains_as_on_a_full_svd(monkeypatch, capsys):
     ours, full = (list(map(float, x)) for x in re.findall(r"from (\S+) to (\S+),", printed))
     assert ours[1] < ours[0] < zero_filled
     assert ours == pytest.approx(full, abs=2e-3)
+
+
+@pytest.mark.parametrize("flags", [[], ["--fan-in-fan-out"]])
+def test_extract_lora(monkeypatch, capsys, flags):
+    rng = np.random.default_rng(0)
+    ranks = {"a.weight": 2, "b.weight": 9, "c.weight": 0, "embed.weight": 1}
+    base = {name: rng.standard_normal((30, 20), np.float32) for name in ranks}
+    changes = {name: with_spectrum((30, 20), np.ones(k), np.float32) for name, k in ranks.items()}
+    tuned = {f"net.{name}": base[name] + changes[name] for name in ranks}
+    save_file(base, "base.safetensors")
+    save_file(tuned | {"head.bias": np.ones(3, np.float32)}, "tuned.safetensors")
+    files = "base.safetensors", "tuned.safetensors"
+    printed = run_example(
+        monkeypatch, capsys, "extract_lora.py", *files, "--rtol", "0.1", "--rank", "4", *flags
+    )
+    assert re.search(r"net.b.weight +30x20 +4 +44.4%", printed)
+    assert "changes of 1 other" in printed
+    config = json.loads(Path("adapter/adapter_config.json").read_text())
+    assert config["rank_pattern"] == config["alpha_pattern"] == {"net.a": 2, "net.b": 4}
+    assert config["modules_to_save"] == ["head"]
+    saved = load_file("adapter/adapter_model.safetensors")
+    B, A = (saved[f"base_model.model.net.a.lora_{part}.weight"] for part in "BA")
+    np.testing.assert_allclose((B @ A).T if flags else B @ A, changes["a.weight"], atol=1e-5)
