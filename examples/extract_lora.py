@@ -41,7 +41,8 @@ class Checkpoints:
     """Two files, read one tensor at a time. Names are those of the fine-tune."""
 
     def __init__(self, base: Path, tuned: Path) -> None:
-        self._base, self.tuned = (safe_open(path, "pt") for path in (base, tuned))
+        files = (path / "model.safetensors" if path.is_dir() else path for path in (base, tuned))
+        self._base, self.tuned = (safe_open(file, "pt") for file in files)
         self.shapes, before = _shapes(self.tuned), _shapes(self._base)
         # Adding a head often puts the model's name in front of its other parameters.
         short = {name.partition(".")[2]: name for name in before}
@@ -122,7 +123,7 @@ def print_table(layers: dict[str, Layer]) -> None:
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("base", type=Path, help="a .safetensors file")
+    add("base", type=Path, help="a .safetensors file, or a folder with model.safetensors")
     add("tuned", type=Path, help="another")
     add("-o", "--output", type=Path, default=Path("adapter"), help="a folder (default: adapter)")
     add(
@@ -167,7 +168,8 @@ def extract(arguments: argparse.Namespace) -> None:
     new = filter(checkpoints.is_new, checkpoints.shapes)
     whole = {name: checkpoints.tuned.get_tensor(name) for name in new}
     whole = {name: x for name, x in whole.items() if x.is_floating_point()}
-    write_adapter(arguments.output, layers, whole, arguments.fan_in_fan_out)
+    is_gpt2 = any(name.endswith(".attn.c_attn.weight") for name in linear)
+    write_adapter(arguments.output, layers, whole, arguments.fan_in_fan_out or is_gpt2)
     print_table(layers)
     print(f"Wrote {arguments.output}, with {len(whole)} new tensors stored whole.")
     if others := sum(bool(checkpoints.change(x).any()) for x in shared if x not in layers):

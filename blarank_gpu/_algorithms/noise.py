@@ -38,7 +38,7 @@ class WhiteNoise:
 
         ``unseen`` is the energy outside the values, and no remainder counts as under ``least``.
         Many like values can pass for noise, so of several such ranks the highest is taken. That
-        stops at n/2, as for the median: beyond it, a few zero columns would look like no noise.
+        stops at n/2, as for the median: beyond it, some zero columns would look like no noise.
         """
         squares = np.pad(values**2, ((0, 0), (0, 1)))
         k = np.arange(min(squares.shape[1], self.n))
@@ -48,8 +48,10 @@ class WhiteNoise:
         levels, squares = self.gain**2 * variances, squares[:, : len(k)]
 
         stands_clear = squares[:, :-1] > (levels * (1 + _GAP_MARGIN / freedom**0.5) ** 2)[:, 1:]
-        start = np.max(k[1:] * (stands_clear & (2 * k[1:] <= self.n)), axis=1, initial=0)
         # Each value above θ lowers θ as it leaves the remainder, and so the count only grows.
-        stops = (k >= start[:, None]) & ((squares <= levels) | (k == k[-1]))
+        stops = (squares <= levels) | (k == k[-1])
+        last_stop = np.max(k * (stops & (2 * k <= self.n)), axis=1, keepdims=True)
+        start = np.max(k[1:] * (stands_clear & (k[1:] <= last_stop)), axis=1, initial=0)
+        stops &= k >= start[:, None]
         deviation: Host = np.sqrt(variances[np.arange(len(values)), stops.argmax(axis=1)])
         return deviation

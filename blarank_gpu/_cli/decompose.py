@@ -72,11 +72,13 @@ def svd_command(
     with console.drafts(file, output, plot) as (output_draft, plot_draft):
         with console.reading(file), console.progress_bar("Reading"):
             A = read_matrix(file, key, table, console.notify)
-        if not console.has_rule(settings):
+        if is_default := not console.has_rule(settings):
             settings["noise"] = "auto"
             console.notify("no stopping rule was given, so --noise auto picks the threshold")
         with console.svd_progress() as progress:
             result = svd(A, **settings, progress=progress)
+        if is_default and not np.any(result.rank):
+            console.notify("all of it looks like noise; --rtol or --rank shows its values")
         if output:
             write_result(output_draft, result)
         if plot:

@@ -108,6 +108,14 @@ def test_noiseless_input_has_its_own_rank(method, dtype, values):
         assert bg.svd(A, noise=noise, method=method, rng=0).rank == len(values)
 
 
+@pytest.mark.parametrize("n", [2, 4, 8, 16, 48])
+def test_small_noiseless_input_of_half_rank(n):
+    rng = np.random.default_rng(0)
+    stack = rng.standard_normal((30, n, n // 2)) @ rng.standard_normal((30, n // 2, n))
+    ranks = bg.matrix_rank(stack.astype(np.float32), noise="auto", method="deflation", rng=0)
+    assert (ranks == n // 2).all()
+
+
 @pytest.mark.parametrize("method", ROUTES)
 def test_many_like_values_do_not_pass_for_noise(method):
     A = planted((300, 200), [6] * 70)
@@ -115,9 +123,9 @@ def test_many_like_values_do_not_pass_for_noise(method):
     assert (result.rank, result.noise) == (70, pytest.approx(1, rel=0.02))
 
 
-def test_a_few_zero_columns_do_not_pass_for_a_lack_of_noise():
-    A = planted((500, 40), [5, 4])
-    A[:, :6] = 0
+def test_zero_columns_do_not_pass_for_a_lack_of_noise():
+    A = planted((500, 88), [5, 4])
+    A[:, :28] = 0
     assert bg.matrix_rank(A, noise="auto") == 2
 
 

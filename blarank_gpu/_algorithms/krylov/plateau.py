@@ -14,7 +14,9 @@ from ..unexplained import probe_remainder, real_inner
 # For white noise the upper node is at most 0.93 of the θ² that the lower one implies.
 _CLEAR_OF_NOISE = 1.5
 # Signal may take half of the short side, and its estimated rank errs a little.
-_MOST_SIGNAL = 0.6
+_MOST_SIGNAL = 0.7
+# In fewer dimensions a random block says too little, and the direct route is cheap.
+_LEAST_ORDER = 48
 
 
 def may_hide_a_plateau(problem: Problem, solution: Solution) -> Host:
@@ -23,7 +25,7 @@ def may_hide_a_plateau(problem: Problem, solution: Solution) -> Host:
         return np.zeros(problem.size, dtype=bool)
     # A lower estimate changes nothing unless the estimate made the cut.
     is_open: Host = (cut.theta == noise.gain * cut.noise) & (cut.theta > 0) & ~solution.used_direct
-    if not is_open.any():
+    if noise.n < _LEAST_ORDER or not is_open.any():
         return is_open
 
     work = problem.work
