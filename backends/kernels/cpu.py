@@ -155,6 +155,18 @@ class CpuKernels(Kernels):
         self._run("shrink_gradient", shrinkage.is_hard, work, *operands, self._view(G), *rest)
         return of_A, of_tau[:, 0, 0]
 
+    def pursue(
+        self, L: Array, A: Array, observed: Array | None, W: Array, Z: Array, numbers: Host
+    ) -> Array | None:
+        stacks = [None if x is None else self._view(x) for x in (L, A, observed, W, Z)]
+        if _parts(L.dtype) > 1 or any(x.strides[2] != x.itemsize for x in stacks if x is not None):
+            return None
+        size, m, n = L.shape
+        squares, totals = np.empty((size, m, 4)), self._empty((size, 4), _DOUBLE)
+        self._run("pursue", 0, 32 * size * m * n, *stacks, numbers[:, None, :], squares)
+        self._view(totals)[...] = np.ones(m) @ squares
+        return totals
+
     def _start_shrinking(
         self, A: Array, shrinkage: Shrinkage, has_result: bool
     ) -> tuple[Array, list[Host]]:

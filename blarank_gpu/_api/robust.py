@@ -12,8 +12,8 @@ from .._engine.packaging import per_matrix_result
 from .._intake.inputs import Input, take_in, working_on
 from .._intake.levels import per_matrix
 from .._intake.wrappers import plain
+from .._recovery.iteration import Request, Split, run
 from .._recovery.observations import observe, split_masked
-from .._recovery.schedule import Request, run
 from .._results.reporting import Progress, name_members, warn
 from .checks import check_count, check_tol
 
@@ -29,13 +29,15 @@ class RobustPCAResult:
     low_rank, sparse
         Arrays like A. At missing entries `low_rank` holds the estimate and `sparse` is zero.
     rank
-        That of `low_rank`. Like `residual` and `converged`, it is an array for a batch.
+        That of `low_rank`. Like `residual`, `converged` and `gap`, it is an array for a batch.
     iterations
         How many ran.
     residual
         ‖A − L − S‖_F / ‖A‖_F over the observed entries.
     converged
-        Whether `residual` reached ``tol``.
+        Whether the residual reached ``tol``, and the split is optimal.
+    gap
+        A bound on how far ‖L‖_* + weight·‖A − L‖₁ is above its minimum, as a share of that.
     """
 
     low_rank: Array
@@ -44,6 +46,8 @@ class RobustPCAResult:
     iterations: int
     residual: Any
     converged: Any
+    # The default stands in for what older pickles lack.
+    gap: Any = None
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.low_rank, self.sparse))
@@ -72,7 +76,7 @@ def robust_pca(
 ) -> RobustPCAResult:
     """Split ``A`` into a low-rank part L and a sparse part S, minimising ‖L‖_* + weight·‖S‖₁.
 
-    Scaling A scales the result, unless ``mu`` is given.
+    Scaling A scales the result, unless ``mu`` is given. The size of the outliers does not matter.
 
     Parameters
     ----------
@@ -83,16 +87,18 @@ def robust_pca(
     mask
         True where A is observed. The other entries may hold anything, NaN included.
     tol
-        The relative residual at which to stop.
+        The residual at which to stop, as a share of A without its outliers. A ``tol`` above 1e-6
+        also loosens the test of optimality.
     max_iter
         If this ends the work, ``converged`` is False and a warning says so.
     mu, rho
-        The first penalty, by default 1.25/‖A‖₂, and its growth per iteration. A ``rho`` nearer 1
-        takes longer and comes closer to the minimum. The default is 1.5, or 1.6 for a ``tol``
-        of 1e-5 or more, or 1.1 if A has holes or at most 10,000 entries.
+        The first penalty, by default 1.25/‖A‖₂, and its growth in every iteration. Without a
+        ``rho``, the penalty adapts. A fixed growth can freeze the split short of the minimum, and
+        a warning then says so.
     method
         The route of the thresholding, as for `svd`. ``"sblarank"`` is the paper's variant, which
-        shrinks the entries of a triangular factor and does not minimise the objective.
+        shrinks the entries of a triangular factor and does not minimise the objective. It stops on
+        the residual alone, and its default ``rho`` is 1.1.
     device, backend, rng
         As for `svd`.
     progress
@@ -121,6 +127,7 @@ def robust_pca(
         _positive(name, x, source) for name, x in (("weight", weight), ("mu", mu))
     )
     seed = source.draw_seed(rng)
+    rho = None if rho is None else float(rho)
     request = Request(weights, penalties, rho, float(tol), int(max_iter), method, seed, progress)
     work = source.workspace(seed)
     if wants_gradient(A):
@@ -129,21 +136,33 @@ def robust_pca(
     with working_on(source.holder):
         data = observe(source, work, plain(mask, "mask"), holes)
         split = run(source, data, request)
-        residuals = split.residuals
-        if (residuals > tol).any():
-            warn(
-                f"max_iter={max_iter} stopped robust_pca on"
-                f" {name_members(residuals > tol, source.batch_shape)} at a residual of"
-                f" {residuals.max():.2g}, above tol={tol}"
-            )
+        _warn_of_shortfalls(split, request, source.batch_shape)
+        is_wide = source.shape[1] < source.shape[2]
+        L, S = (source.deliver(x.mT if is_wide else x) for x in (split.low_rank, split.sparse))
         return RobustPCAResult(
-            low_rank=source.deliver(data.restore(split.low_rank)),
-            sparse=source.deliver(data.restore(split.sparse)),
+            low_rank=L,
+            sparse=S,
             rank=per_matrix_result(source, work, split.ranks),
             iterations=int(split.iterations.max()),
-            residual=per_matrix_result(source, work, residuals),
-            converged=per_matrix_result(source, work, residuals <= tol),
+            residual=per_matrix_result(source, work, split.residuals),
+            converged=per_matrix_result(source, work, split.meets_tol & split.is_optimal),
+            gap=per_matrix_result(source, work, split.gaps),
         )
+
+
+def _warn_of_shortfalls(split: Split, request: Request, batch_shape: tuple[int, ...]) -> None:
+    missed = ~(split.meets_tol & split.is_optimal)
+    if not missed.any():
+        return
+    who = name_members(missed, batch_shape)
+    state = (
+        f"with a residual of {split.residuals[missed].max():.2g} and an objective up to"
+        f" {split.gaps[missed].max():.2%} above the minimum"
+    )
+    if split.iterations[missed].max() == request.max_iter:
+        warn(f"max_iter={request.max_iter} stopped robust_pca on {who} unconverged, {state}")
+    else:
+        warn(f"rho={request.rho} froze robust_pca on {who}, {state}: lower it, or leave it out")
 
 
 def _positive(name: str, value: Any, source: Input) -> Host | None:

@@ -91,3 +91,9 @@ class Kernels:
     ) -> tuple[Array, Host] | None:
         """`Shrinker.pull_back`. ∂τ times ``leads`` joins the diagonal of D ∘ H."""
         return None
+
+    def pursue(
+        self, L: Array, A: Array, observed: Array | None, W: Array, Z: Array, numbers: Host
+    ) -> Array | None:
+        """The sweep of `Pursuit`, which writes to W and Z and returns four sums for each member."""
+        return None

@@ -38,6 +38,11 @@ class Workspace:
         dtype = self.xp.complex128 if self.is_complex else self.xp.float64
         return Workspace(self.backend, dtype, self._seed)
 
+    @cached_property
+    def in_single(self) -> "Workspace":
+        dtype = self.xp.complex64 if self.is_complex else self.xp.float32
+        return Workspace(self.backend, dtype, self._seed)
+
     def on(self, backend: Backend) -> "Workspace":
         """The same precision and seed on another backend."""
         if backend is self.backend:

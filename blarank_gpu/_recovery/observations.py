@@ -1,4 +1,4 @@
-"""The data of `robust_pca`: a matrix with holes, brought to a standard form and back."""
+"""The data of `robust_pca`: a matrix with holes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,37 +10,35 @@ from .._arrays.registry import backend_of
 from .._arrays.workspace import Workspace
 from .._intake.inputs import Input, moved
 from .._intake.scaling import require_finite
-from .._operators import Scaled
 
 
 @dataclass(frozen=True)
 class Observations:
     work: Workspace
-    entries: Array
-    """A private, tall stack in C order, with zeros in the holes and entries of about 1 at most."""
+    given: Array
+    """The caller's stack, turned to be tall. Its holes may hold anything."""
     observed: Array | None
-    """Ones and zeros."""
+    """Ones and zeros, in C order."""
     share_observed: Host
     largest: Host
-    exponents: Host
-    is_transposed: bool
+    """The largest real or imaginary part."""
 
     def part(self, members: slice, work: Workspace) -> "Observations":
         """Return these members on another backend."""
-        entries, observed = (
+        given, observed = (
             None if stack is None else moved(stack[members, ...], self.work.backend, work.backend)
-            for stack in (self.entries, self.observed)
+            for stack in (self.given, self.observed)
         )
-        share, largest, exponents = (
-            x[members] for x in (self.share_observed, self.largest, self.exponents)
+        return Observations(
+            work, given, observed, self.share_observed[members], self.largest[members]
         )
-        return Observations(work, entries, observed, share, largest, exponents, self.is_transposed)
 
-    def restore(self, part: Array) -> Array:
-        """Give a part of `entries` the caller's scale and orientation, in place."""
-        for half in Scaled.halves(self.work, -self.exponents):
-            part *= half
-        return part.mT if self.is_transposed else part
+    def band(self, rows: slice) -> Array:
+        """Return these rows with zeros in the holes."""
+        band, work = self.given[:, rows, :], self.work
+        if self.observed is None:
+            return band
+        return work.xp.where(self.observed[:, rows, :] != 0, band, work.zeros(1))
 
 
 def split_masked(A: Any) -> tuple[Any, Host | None]:
@@ -62,25 +60,18 @@ def observe(source: Input, work: Workspace, mask: Any, holes: Host | None) -> Ob
         flags = _as_flags(source, work, given)
         seen = flags if seen is None else seen & flags
 
-    def tall_copy(stack: Array) -> Array:
-        copy = work.zeros(size, max(m, n), min(m, n))
-        copy[...] = stack.mT if m < n else stack
-        return copy
-
     observed, share = None, np.ones(size)
     if seen is not None:
         data = xp.where(seen, data, work.zeros(1))
-        observed = tall_copy(xp.astype(seen, work.dtype))
+        observed = work.zeros(size, max(m, n), min(m, n))
+        observed[...] = xp.astype(seen.mT if m < n else seen, work.dtype)
         (share,) = work.read(xp.mean(work.real(observed), axis=(1, 2)))
         if (share == 0).any():
             raise ValueError("no entry of a matrix is observed: mask must be True where A is known")
-    entries = tall_copy(data)
-    (largest,) = work.read(work.backend.largest_parts(entries))
+    (largest,) = work.read(work.backend.largest_parts(data))
     require_finite(largest, source.batch_shape, "; mark missing entries False in mask")
-    mantissas, exponents = np.frexp(largest)
-    for half in Scaled.halves(work, -exponents):
-        entries *= half
-    return Observations(work, entries, observed, share, mantissas, -exponents, m < n)
+    stack: Array = source.matrix
+    return Observations(work, stack.mT if m < n else stack, observed, share, largest)
 
 
 def _as_flags(source: Input, work: Workspace, mask: Any) -> Array:

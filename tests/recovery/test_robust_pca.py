@@ -42,6 +42,7 @@ def test_single_precision_at_any_scale(library, scale):
     result = library.fetch(bg.robust_pca(library.array((L + S) * scale), rng=0))
     assert (result.low_rank.dtype, result.rank, result.converged) == (np.float32, 4, True)
     assert error(result.low_rank / scale, L) < 1e-4
+    assert np.mean(result.sparse != 0) < 0.06
 
 
 @pytest.mark.parametrize("scale", [1 / 255, 1.0, np.uint8(1)], ids=["0–1", "0–255", "uint8"])
@@ -91,7 +92,9 @@ def test_the_papers_variant_shrinks_a_triangular_factor(library):
     assert error(variant.low_rank, L) < 0.01
     # A first step on a matrix of three blocks: the proximal one lowers each value by 1/μ.
     first, A = {"mu": 0.1, "weight": 1e-9, "max_iter": 1, "rng": 0}, planted((60, 40), 25)[0]
-    exact, entrywise = (bg.robust_pca(A, method=m, **first).low_rank for m in ("auto", "sblarank"))
+    with pytest.warns(bg.AccuracyWarning, match="max_iter=1"):
+        exact = bg.robust_pca(A, **first).low_rank
+    entrywise = bg.robust_pca(A, method="sblarank", **first).low_rank
     assert error(exact, bg.svt(A, 10)) < 1e-6
     assert error(entrywise, exact) > 1e-3
 

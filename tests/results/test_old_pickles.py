@@ -40,6 +40,7 @@ def test_results(saved):
     assert_allclose(bg.svd(A, 1.0, warm_start=result, method="deflation").S, result.S)
     assert (result.energy, result.noise) == (None, None)
     low_rank, sparse = saved["robust"]
+    assert saved["robust"].gap is None
     assert_allclose(low_rank + sparse, A, atol=1e-4)
 
 

@@ -49,6 +49,7 @@ typedef enum {
     SVD,
     SHRINK,
     SHRINK_GRADIENT,
+    PURSUE,
     KERNEL_COUNT
 } KernelName;
 

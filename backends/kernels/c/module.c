@@ -46,6 +46,7 @@ static const struct {
     [SVD] = {"svd", "<xBmn >xBmn >dB1n >xBnn"},
     [SHRINK] = {"shrink", "<xBmn <xBnn <dB1n <dB11 >xBmn"},
     [SHRINK_GRADIENT] = {"shrink_gradient", "<xBmn <xBnn <dB1n <dB11 <xBmn }xBmn >dB11 {dB1n"},
+    [PURSUE] = {"pursue", "<xBmn <xBmn {xBmn >xBmn >xBmn <dB13 >dBm4"},
 };
 enum { LETTERS_PER_OPERAND = 6 };
 
@@ -90,7 +91,7 @@ static PyObject *run_checked(KernelName kernel, int set, Call *call, PyObject *o
                              Py_buffer *buffers) {
     const char *code = SIGNATURES[kernel].operands;
     Index count = pieces((Index)strlen(code), LETTERS_PER_OPERAND),
-          sides[128] = {['1'] = 1, ['2'] = 2};
+          sides[128] = {['1'] = 1, ['2'] = 2, ['3'] = 3, ['4'] = 4};
     if (PyTuple_Size(operands) != count)
         return PyErr_Format(PyExc_TypeError, "the kernel takes %zd operands", count);
     for (Index i = 0; i < count; i++) {

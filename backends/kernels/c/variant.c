@@ -6,6 +6,7 @@
 #include "jacobi.h"
 #include "normal.h"
 #include "product.h"
+#include "pursuit.h"
 #include "shrink.h"
 #include "sparse.h"
 
@@ -13,4 +14,5 @@ Variant VARIANT = {
     [PRODUCT] = product, [NORMAL] = normal,     [GRAM] = gram,
     [SPARSE] = sparse,   [CHOLESKY] = cholesky, [EIGH] = eigh,
     [SVD] = svd,         [SHRINK] = shrink,     [SHRINK_GRADIENT] = shrink_gradient,
+    [PURSUE] = pursue,
 };

@@ -101,9 +101,9 @@ class Shrinker:
         ranks: Host = (self.values > self.tau * (1 + TIE_IN_EPS * self._work.eps)).sum(axis=1)
         return ranks
 
-    def factors(self, A: Array) -> tuple[Array, Array]:
-        """Return two thin factors of the result. A may have any scale."""
-        return self._work.backend.multiply(A, self._leading), self._gained_rows()
+    def short_factors(self) -> tuple[Array, Array]:
+        """The result is A, at any scale, times these two."""
+        return self._leading, self._gained_rows()
 
     def triplets(self, A: Array) -> Triplets:
         """Return the kept ones. A must have the scale of the values."""
@@ -117,11 +117,10 @@ class Shrinker:
         fused = self._work.backend.kernels.shrink(A, self)
         if fused is not None:
             return fused
+        multiply, (leading, gained) = self._work.backend.multiply, self.short_factors()
         if 2 * self._k < A.shape[2]:
-            return self._long_product(*self.factors(A))
-        return self._long_product(
-            A, self._work.backend.multiply(self._leading, self._gained_rows())
-        )
+            return self._long_product(multiply(A, leading), gained)
+        return self._long_product(A, multiply(leading, gained))
 
     def pull_back(
         self, A: Array, G: Array, needs_A: bool, needs_tau: bool, norm_slopes: Host | None = None

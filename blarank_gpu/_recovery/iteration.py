@@ -1,0 +1,144 @@
+"""The outer loop of `robust_pca`: threshold, update, and adapt the penalty."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._algorithms.direct.shrinkage_goal import finest_tol
+from .._arrays.batching import PerMember, concatenate
+from .._arrays.contract import Array, Host
+from .._intake.inputs import Input, moved
+from .._results.reporting import Progress
+from .duality import lower_bound, upper_bound
+from .observations import Observations
+from .outliers import Standardised, restore, standardise
+from .penalty import ROUNDING, Penalty
+from .pursuit import Pursuit
+from .spectral import Thresholder
+
+# Lin, Chen and Ma's first penalty, times ‖A‖₂. Its threshold keeps the largest value.
+_FIRST_PENALTY = 1.25
+# Once 1/μ is this many times under `tol`·‖A‖₂, the clip alone keeps the residual under `tol`.
+_LAST_PENALTY = 1e4
+# With a given μ, entries up to this many times 1/μ start in L, which soon gives them back.
+_SOON_GIVEN_BACK = 10
+_PAPERS_GROWTH = 1.1
+# A step's error as a share of the last residual, of the final one, and at most.
+_SHARE_OF_LAST, _SHARE_OF_FINAL, _LOOSEST_STEP = 0.003, 0.1, 1e-4
+# Within this factor of `tol`, the next iteration may be the last.
+_NEAR = 2
+# Single precision is twice as fast, and good down to this residual. A small matrix gains nothing.
+_SINGLE_RESIDUAL, _WORTH_SINGLE = 1e-4, 2**18
+
+
+@dataclass(frozen=True)
+class Request:
+    weight: Host | None
+    mu: Host | None
+    rho: float | None
+    tol: float
+    max_iter: int
+    method: str
+    seed: int
+    progress: Callable[[Progress], object] | None
+
+
+@dataclass(frozen=True)
+class Split(PerMember):
+    low_rank: Array
+    sparse: Array
+    ranks: Host
+    iterations: Host
+    residuals: Host
+    """As a share of ‖A‖_F."""
+    meets_tol: Host
+    is_optimal: Host
+    gaps: Host
+
+
+def run(source: Input, data: Observations, request: Request) -> Split:
+    """Split ``data``, which is on the holder. A batch held elsewhere runs chunk after chunk."""
+    holder, backend = source.holder, source.backend
+    if holder is backend:
+        return _split(data, request)
+    work, parts = data.work.on(backend), []
+    for chunk in source.chunks():
+        weight, mu = (None if x is None else x[chunk] for x in (request.weight, request.mu))
+        with backend.activate():
+            part = _split(data.part(chunk, work), replace(request, weight=weight, mu=mu))
+        L, S = (moved(x, backend, holder) for x in (part.low_rank, part.sparse))
+        parts.append(replace(part, low_rank=L, sparse=S))
+    return concatenate(data.work, parts)
+
+
+def _split(data: Observations, request: Request) -> Split:
+    size, m, _ = data.given.shape
+    weight = 1 / np.sqrt(data.share_observed * m) if request.weight is None else request.weight
+    least = np.zeros(size) if request.mu is None else _SOON_GIVEN_BACK / request.mu
+    standard = standardise(data, weight, least, request.seed)
+    split = _iterate(data, standard, weight, request)
+    restore(data, standard, split.low_rank, split.sparse)
+    return split
+
+
+def _iterate(data: Observations, standard: Standardised, weight: Host, request: Request) -> Split:
+    work, A, tol = data.work, standard.entries, request.tol
+    pursuit, penalty = _start(data, standard, weight, request)
+    threshold, is_papers = Thresholder(request.method, request.seed), request.method == "sblarank"
+    (squares,) = work.read(work.backend.squared_frobenius(A))
+    # Any positive number will do for a zero matrix.
+    frobenius = np.sqrt(squares + (squares == 0))
+    r, lower, iteration = np.ones(len(weight)), np.zeros(len(weight)), 0
+    while True:
+        iteration += 1
+        is_last = iteration == request.max_iter
+        if pursuit.work is not work and (is_last or r.min() <= max(_NEAR * tol, _SINGLE_RESIDUAL)):
+            pursuit.go_on_in(work, A, data.observed)
+        step_tol = max(_SHARE_OF_FINAL * tol, finest_tol(pursuit.work))
+        if request.rho is None and iteration > 1:
+            step_tol = max(step_tol, _SHARE_OF_LAST * float(r.min()))
+        mu, may_be_last = penalty.mu, is_last or r.max() <= _NEAR * max(tol, ROUNDING * work.eps)
+        L = threshold(pursuit, 1 / mu, min(step_tol, _LOOSEST_STEP), may_be_last)
+        found = pursuit.advance(L, weight / mu, penalty.step(), penalty.relaxation)
+        # ‖A‖_F grows with the outliers, and ‖W‖_F does not.
+        r = np.where(found.primal > 0, found.primal / np.minimum(pursuit.norm, frobenius), 0)
+        was_optimal = penalty.is_optimal.all()
+        penalty.observe(r, found.dual)
+        residuals, is_optimal = found.primal / frobenius, penalty.is_optimal | is_papers
+        if request.progress is not None:
+            rank, worst = int(L.ranks.max()), float(residuals.max())
+            request.progress(Progress("iterate", rank, iteration, worst))
+        # Pressing r into the rounding of L would only fill S with noise.
+        meets_tol = (residuals <= tol) & (r <= max(tol, ROUNDING * work.eps))
+        is_over = (meets_tol & (is_optimal | penalty.is_frozen(r))).all()
+        if is_last or (is_over and L.left is not None and pursuit.work is work):
+            lower = np.maximum(lower, lower_bound(pursuit, weight, request.seed))
+            upper, iterations = upper_bound(pursuit, L, weight), np.full(len(r), iteration)
+            gaps = np.where(upper > 0, upper / lower - 1, 0)
+            return Split(
+                *pursuit.finish(L), L.ranks, iterations, residuals, meets_tol, is_optimal, gaps
+            )
+        if penalty.is_optimal.all() and not (was_optimal or may_be_last):
+            # From here on μ grows fast, which may spoil the multiplier.
+            lower = lower_bound(pursuit, weight, request.seed)
+        # Its left factor may be nearly as large as A.
+        del L
+
+
+def _start(
+    data: Observations, standard: Standardised, weight: Host, request: Request
+) -> tuple[Pursuit, Penalty]:
+    # Over this, clip(A) is a multiplier that is dual feasible.
+    norm = np.maximum(standard.spectral, standard.largest / weight)
+    norm = np.where(norm > 0, norm, 1)
+    mu = _FIRST_PENALTY / norm if request.mu is None else np.ldexp(request.mu, standard.exponents)
+    rho = request.rho or (_PAPERS_GROWTH if request.method == "sblarank" else None)
+    work, A = data.work, standard.entries
+    is_large = A.shape[1] * A.shape[2] >= _WORTH_SINGLE
+    if is_large and not work.is_single and rho is None and request.mu is None:
+        work = work.in_single
+    pursuit = Pursuit(work, A, data.observed, start=1 / (mu * norm))
+    return pursuit, Penalty(
+        mu, _LAST_PENALTY / (request.tol * norm), rho, request.tol, data.work.eps
+    )

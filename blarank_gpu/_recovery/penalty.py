@@ -1,0 +1,59 @@
+"""The penalty μ, and when to stop.
+
+A higher μ shrinks the residual r, but also the steps towards the minimum: raised too fast, it
+freezes a wrong split. So μ grows only while the dual residual d stays under a multiple of √r. That
+path leads to a point where both are small, and the split is then optimal. What is left of r after
+that is too little to move the objective, and μ grows in every step.
+"""
+
+import numpy as np
+
+from .._arrays.contract import Host
+
+_GROWTH, _FINISHING_GROWTH = 1.6, 1.15
+_RELAXATION = 1.4
+# The split is optimal once r is under the first of these or `tol`, and d under the second or 3√tol.
+_OPTIMAL_RESIDUAL, _OPTIMAL_DRIFT, _DRIFT_PER_ROOT = 1e-4, 3e-3, 3
+# With d this far above the path, μ comes down again.
+_FAR_BEHIND = 10
+# Under a residual of this many eps, d is rounding and says nothing.
+ROUNDING = 30
+# A fixed growth gets until this share of `tol` to prove the split optimal.
+_FROZEN_SHARE = 0.01
+
+
+class Penalty:
+    def __init__(self, mu: Host, greatest: Host, rho: float | None, tol: float, eps: float) -> None:
+        """A ``rho`` is the growth in every step."""
+        self.mu, self._greatest, self._rho = mu, np.maximum(mu, greatest), rho
+        self._residual = max(tol, _OPTIMAL_RESIDUAL)
+        self._drift = max(_DRIFT_PER_ROOT * tol**0.5, _OPTIMAL_DRIFT)
+        self._tol, self._rounding = tol, ROUNDING * eps
+        self._growth = np.full(len(mu), rho or _GROWTH)
+        self.is_optimal = np.zeros(len(mu), dtype=bool)
+
+    @property
+    def relaxation(self) -> Host:
+        """It speeds the way to the minimum, but would keep rounding errors in the residual."""
+        return np.where(self.is_optimal | (self._rho is not None), 1, _RELAXATION)
+
+    def is_frozen(self, r: Host) -> Host:
+        """Whether a fixed growth has left no steps to speak of."""
+        is_spent = (self.mu >= self._greatest) | (r <= _FROZEN_SHARE * self._tol)
+        is_frozen: Host = is_spent & (self._rho is not None)
+        return is_frozen
+
+    def step(self) -> Host:
+        """Move on to the next μ, and return the last over that."""
+        last, self.mu = self.mu, np.minimum(self.mu * self._growth, self._greatest)
+        decay: Host = last / self.mu
+        return decay
+
+    def observe(self, r: Host, d: Host) -> None:
+        self.is_optimal |= (r <= self._residual) & (d <= self._drift)
+        if self._rho is None:
+            least = np.where(self.is_optimal, 0, self._residual)
+            path = self._drift * np.sqrt(np.maximum(r, least) / self._residual)
+            is_on_path = (d <= path) | (self.is_optimal & (r <= self._rounding))
+            cases = [is_on_path, self.is_optimal, d > _FAR_BEHIND * path]
+            self._growth = np.select(cases, [_GROWTH, _FINISHING_GROWTH, 1 / _GROWTH], 1)
