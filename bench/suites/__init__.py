@@ -22,6 +22,7 @@ SUITES = {
     "svt": "thresholding, its gradient, warm starts and a long training run",
     "gradients": "relative and hard thresholds, compiled steps, and the differentiable SVD",
     "robust": "robust PCA",
+    "background": "foreground masks against a per-pixel median",
     "scaling": "ten times the rows, and the size at which each device overtakes NumPy",
     "routes": "the automatic choice of route, over shapes and ranks",
     "products": "the share and the rate of the products with A",

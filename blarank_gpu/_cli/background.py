@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from itertools import islice
@@ -12,15 +12,18 @@ from typing import Any
 import click
 import numpy as np
 
-from .._api.robust import robust_pca
+from .._api.robust import RobustPCAResult, robust_pca
 from .._arrays.contract import Host
 from .._files.memory import require_memory
+from .._results.reporting import Progress
 from . import console
+from .foreground import CONTRAST, busiest, default_weight, foreground_mask
 
 # The frames, a float32 copy, and robust_pca's three arrays and factors at half of full rank.
 _BYTES_PER_VALUE = 28
 _LONG_WORK = 10**8
 _SHEET_COLUMNS = 6
+_FILES = ("background.mp4", "foreground.mp4", "contact-sheet.png", "mask.mp4")
 # A change of this many grey levels is shown as wholly foreground.
 _FULL_CONTRAST = 40
 Size = tuple[int, int | None]
@@ -51,7 +54,15 @@ def _size(context: click.Context, option: click.Parameter, text: str | None) -> 
 @click.option(
     "--weight",
     type=click.FloatRange(0, min_open=True),
-    help="Higher leaves less in the foreground.",
+    help="What the foreground costs: higher leaves more in the background. Try half or twice the"
+    " default, which is printed.  [default: w/sqrt(pixels x channels), where w ="
+    " min(1, 1.75/frames^0.25); 0.0034 for 200 grey frames of 160x120]",
+)
+@click.option(
+    "--contrast",
+    type=click.FloatRange(0, 255),
+    default=CONTRAST,
+    help="The change, out of 255, from which a pixel is in the mask.",
 )
 @click.option(
     "--tol",
@@ -67,80 +78,78 @@ def background(
     resize: Size | None,
     max_frames: int | None,
     grey: bool,
+    weight: float | None,
+    contrast: float,
     as_json: bool,
     **settings: Any,
 ) -> None:
     """Split a clip from a fixed camera into background and foreground.
 
-    VIDEO is a video file or a folder of frames. This writes background.mp4, foreground.mp4 and
-    contact-sheet.png.
+    VIDEO is a video file or a folder of frames. This writes background.mp4, foreground.mp4,
+    mask.mp4 and contact-sheet.png.
     """
-    from .._files.video import write_clip
-    from .plots import save_contact_sheet
-
     output = output or Path(f"{video.resolve().stem}-separated")
-    targets = [output / name for name in ("background.mp4", "foreground.mp4", "contact-sheet.png")]
-    with (
-        _folder(output),
-        console.drafts(video, *targets) as (background_draft, foreground_draft, sheet_draft),
-    ):
+    targets = [output / name for name in _FILES]
+    with _folder(output), console.drafts(video, *targets) as drafts:
         with console.reading(video):
             frames, rate = _read_frames(video, resize, max_frames, grey)
-        if frames.size > _LONG_WORK:
-            console.notify(
-                "a clip this large takes minutes; --resize, --max-frames or --grey cut that"
-            )
-        with console.progress_bar("Separating") as show:
-            result = robust_pca(
-                frames.reshape(len(frames), -1).astype(np.float32),
-                **settings,
-                progress=lambda record: show(
-                    f"rank {record.rank}",
-                    math.log(max(record.residual or 0, settings["tol"]), settings["tol"]),
-                ),
-            )
-
-        def still(index: int) -> Host:
-            return _as_rgb(result.low_rank[index].reshape(frames.shape[1:]))
-
-        def moving(index: int) -> Host:
-            change = np.abs(result.sparse[index].reshape(frames.shape[1:])).max(
-                axis=2, keepdims=True
-            )
-            return _as_rgb(_cut_out(frames[index], change))
-
+        weight = weight or default_weight(len(frames), frames[0].size)
+        result = _separate(frames, weight=weight, **settings)
         with console.progress_bar("Writing"):
-            write_clip(background_draft, map(still, range(len(frames))), rate)
-            write_clip(foreground_draft, map(moving, range(len(frames))), rate)
-            shown = np.linspace(0, len(frames) - 1, min(_SHEET_COLUMNS, len(frames))).astype(int)
-            rows = {
-                "Input": lambda index: _as_rgb(frames[index]),
-                "Background": still,
-                "Foreground": moving,
-            }
-            pictures = {name: [make(index) for index in shown] for name, make in rows.items()}
-            save_contact_sheet(sheet_draft, (shown + 1).tolist(), pictures)
+            _write(drafts, frames, rate, result, contrast)
 
     count, height, width, _ = frames.shape
     if as_json:
-        numbers = {
-            name: getattr(result, name) for name in ("rank", "iterations", "residual", "converged")
-        }
-        console.print_json(
-            {
-                "frames": count,
-                "width": width,
-                "height": height,
-                **numbers,
-                "files": list(map(str, targets)),
-            }
-        )
+        names = ("rank", "iterations", "residual", "converged")
+        sizes = {"frames": count, "width": width, "height": height, "weight": weight}
+        numbers = {name: getattr(result, name) for name in names}
+        console.print_json(sizes | numbers | {"files": list(map(str, targets))})
     else:
         click.echo(
             f"{count} frames of {width}x{height}: rank {result.rank}"
-            f" after {result.iterations} iterations"
+            f" after {result.iterations} iterations, at weight {weight:.2g}"
         )
         click.echo(f"wrote {', '.join(map(str, targets))}")
+
+
+def _separate(frames: Host, **settings: Any) -> RobustPCAResult:
+    if frames.size > _LONG_WORK:
+        console.notify("a clip this large takes minutes; --resize, --max-frames or --grey cut that")
+    # One frame a column, as the work wants it.
+    A = frames.reshape(len(frames), -1).T.astype(np.float32, order="C").T
+    tol = settings["tol"]
+    with console.progress_bar("Separating") as show:
+
+        def report(record: Progress) -> None:
+            show(f"rank {record.rank}", math.log(max(record.residual or 0, tol), tol))
+
+        return robust_pca(A, **settings, progress=report)
+
+
+def _write(
+    drafts: list[Path], frames: Host, rate: Fraction, result: RobustPCAResult, contrast: float
+) -> None:
+    """Write the `_FILES`."""
+    from .._files.video import write_clip
+    from .plots import save_contact_sheet
+
+    def change(index: int) -> Host:
+        largest: Host = np.abs(result.sparse[index].reshape(frames.shape[1:])).max(axis=2)
+        return largest
+
+    masks = np.stack([foreground_mask(change(index), contrast) for index in range(len(frames))])
+    views: dict[str, Callable[[int], Host]] = {
+        "Input": lambda index: frames[index],
+        "Background": lambda index: result.low_rank[index].reshape(frames.shape[1:]),
+        "Foreground": lambda index: _cut_out(frames[index], change(index)[:, :, None]),
+        "Mask": lambda index: 255 * masks[index, :, :, None],
+    }
+    background, foreground, sheet, mask = drafts
+    for draft, name in ((background, "Background"), (foreground, "Foreground"), (mask, "Mask")):
+        write_clip(draft, (_as_rgb(views[name](index)) for index in range(len(frames))), rate)
+    shown = busiest(masks.sum(axis=(1, 2)), _SHEET_COLUMNS)
+    pictures = {name: [_as_rgb(view(index)) for index in shown] for name, view in views.items()}
+    save_contact_sheet(sheet, [index + 1 for index in shown], pictures)
 
 
 @contextmanager

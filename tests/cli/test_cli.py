@@ -15,6 +15,7 @@ from PIL import Image, ImageOps
 
 import blarank_gpu as bg
 from blarank_gpu._cli import main
+from blarank_gpu._cli.foreground import busiest
 from blarank_gpu._files import memory
 from blarank_gpu._files.images import Picture, read_picture, write_picture
 
@@ -196,10 +197,19 @@ def test_background(blarank, scene):
     foreground = decode("out/foreground.mp4")
     assert foreground[:, 24:].min() > 240
     assert all(frame[13, 2 * index + 3].max() < 40 for index, frame in enumerate(foreground))
+    masks = decode("out/mask.mp4")[..., 0] > 127
+    assert not masks[:, 24:].any()
+    assert all(mask[13, 2 * index + 3] for index, mask in enumerate(masks))
     assert Path("out/contact-sheet.png").exists()
 
     out, _ = blarank("background out/foreground.mp4 --resize 32 --max-frames 9 --grey --json")
     assert [json.loads(out)[key] for key in ("frames", "width", "height")] == [9, 32, 22]
+
+
+def test_the_contact_sheet_takes_the_busiest_moments():
+    amounts = np.zeros(100)
+    amounts[[7, 8, 40, 90]] = 9, 8, 3, 5
+    assert busiest(amounts, 3) == [7, 40, 90]
 
 
 def test_a_clip_beyond_memory_is_refused(blarank, scene, monkeypatch):

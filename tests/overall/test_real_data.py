@@ -9,6 +9,7 @@ import scipy.sparse
 from checks import assert_promise, assert_thresholded
 
 import blarank_gpu as bg
+from bench.problems.clips import grey_clip
 from bench.problems.data import (
     bootstrap,
     cranfield,
@@ -17,6 +18,7 @@ from bench.problems.data import (
     mandrill,
     mri_patches,
 )
+from blarank_gpu._cli.foreground import default_weight
 from blarank_gpu._cli.semantic_index import SemanticIndex
 from blarank_gpu._files.matrices import read_matrix
 from blarank_gpu._files.tables import TableFormat
@@ -78,6 +80,15 @@ def test_bootstrap_objective():
     )
     assert result.converged
     assert objective <= 1.001 * 672_857
+
+
+def test_a_large_block_that_pauses_is_foreground():
+    frames = grey_clip(DATA, "escalator", 198).astype(np.float32)
+    block = np.s_[90:98, 30:110, 50:100]
+    frames[block], clean = 240, frames[block].copy()
+    A = frames.reshape(len(frames), -1)
+    L = bg.robust_pca(A, weight=default_weight(*A.shape), tol=1e-3, rng=0).low_rank
+    assert np.mean(L.reshape(frames.shape)[block] - clean) < 0.1 * np.mean(240 - clean)
 
 
 def test_matrix_market_samples():
