@@ -37,7 +37,7 @@ class RobustPCAResult:
     converged
         Whether the residual reached ``tol``, and the split is optimal.
     gap
-        A bound on how far ‖L‖_* + weight·‖A − L‖₁ is above its minimum, as a share of that.
+        A bound on how far ‖L‖_* + weight·‖A − L‖₁ is above its minimum, over that minimum.
     """
 
     low_rank: Array
@@ -87,8 +87,8 @@ def robust_pca(
     mask
         True where A is observed. The other entries may hold anything, NaN included.
     tol
-        The residual at which to stop, as a share of A without its outliers. A ``tol`` above 1e-6
-        also loosens the test of optimality.
+        The residual at which to stop, as a share of A without its outliers. The test of
+        optimality loosens and tightens with it.
     max_iter
         If this ends the work, ``converged`` is False and a warning says so.
     mu, rho

@@ -25,20 +25,27 @@ def lower_bound(pursuit: Pursuit, weight: Host, seed: int) -> Host:
 
 
 def upper_bound(pursuit: Pursuit, low_rank: Factored, weight: Host) -> Host:
-    """The objective at L. Its terms of rank one add up to ‖L‖_* or more."""
-    work, xp, left = pursuit.work, pursuit.work.xp, low_rank.left
-    assert left is not None
+    """The objective at L."""
+    work, xp = pursuit.work, pursuit.work.xp
     misfits = (
         xp.abs(pursuit.observed_part(rows, pursuit.A[:, rows, :] - L))
         for rows, L in pursuit.bands_of(low_rank)
     )
-    objective = weight * _total(work, misfits)
-    if left.shape[2]:
-        squares = work.read(*map(work.backend.squared_norms, (left.mT, low_rank.right)))
-        objective += np.sqrt(squares[0] * squares[1]).sum(axis=1)
+    objective = weight * _total(work, misfits) + nuclear_norm(work, low_rank)
     rounding = _SUM_ROUNDING + _ENTRY_ROUNDING * pursuit.A.shape[2] ** 0.5
     bound: Host = objective * (1 + rounding * work.eps)
     return bound
+
+
+def nuclear_norm(work: Workspace, low_rank: Factored) -> Host:
+    """The terms of rank one add up to ‖L‖_* if they are orthogonal, and otherwise to more."""
+    left, right = low_rank.left, low_rank.right
+    assert left is not None
+    if left.shape[2] == 0:
+        return np.zeros(left.shape[0])
+    squares = work.read(*map(work.backend.squared_norms, (left.mT, right)))
+    total: Host = np.sqrt(squares[0] * squares[1]).sum(axis=1)
+    return total
 
 
 def _total(work: Workspace, parts: Iterable[Array]) -> Host:

@@ -10,11 +10,11 @@ from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
 from .._intake.inputs import Input, moved
 from .._results.reporting import Progress
-from .duality import lower_bound, upper_bound
+from .duality import lower_bound, nuclear_norm, upper_bound
 from .observations import Observations
-from .outliers import Standardised, restore, standardise
+from .outliers import Standardised, lower_scale, restore, standardise
 from .penalty import ROUNDING, Penalty
-from .pursuit import Pursuit
+from .pursuit import Factored, Pursuit
 from .spectral import Thresholder
 
 # Lin, Chen and Ma's first penalty, times ‖A‖₂. Its threshold keeps the largest value.
@@ -28,6 +28,8 @@ _PAPERS_GROWTH = 1.1
 _SHARE_OF_LAST, _SHARE_OF_FINAL, _LOOSEST_STEP = 0.003, 0.1, 1e-4
 # Within this factor of `tol`, the next iteration may be the last.
 _NEAR = 2
+# An L of this share of W is none at W's scale, once it is optimal or μ has grown this much.
+_NEGLIGIBLE, _DEEP = 0.01, 1e3
 # Single precision is twice as fast, and good down to this residual. A small matrix gains nothing.
 _SINGLE_RESIDUAL, _WORTH_SINGLE = 1e-4, 2**18
 
@@ -57,6 +59,14 @@ class Split(PerMember):
     gaps: Host
 
 
+@dataclass(frozen=True)
+class _Restart:
+    """Some member has no L at its scale, and entries far under that."""
+
+    exponents: Host
+    iterations: int
+
+
 def run(source: Input, data: Observations, request: Request) -> Split:
     """Split ``data``, which is on the holder. A batch held elsewhere runs chunk after chunk."""
     holder, backend = source.holder, source.backend
@@ -77,38 +87,51 @@ def _split(data: Observations, request: Request) -> Split:
     weight = 1 / np.sqrt(data.share_observed * m) if request.weight is None else request.weight
     least = np.zeros(size) if request.mu is None else _SOON_GIVEN_BACK / request.mu
     standard = standardise(data, weight, least, request.seed)
-    split = _iterate(data, standard, weight, request)
+    split = _iterate(data, standard, weight, request, 0)
+    while isinstance(split, _Restart):
+        standard = Standardised.at(data, split.exponents, request.seed)
+        split = _iterate(data, standard, weight, request, split.iterations)
     restore(data, standard, split.low_rank, split.sparse)
     return split
 
 
-def _iterate(data: Observations, standard: Standardised, weight: Host, request: Request) -> Split:
+def _iterate(
+    data: Observations, standard: Standardised, weight: Host, request: Request, iteration: int
+) -> Split | _Restart:
     work, A, tol = data.work, standard.entries, request.tol
     pursuit, penalty = _start(data, standard, weight, request)
     threshold, is_papers = Thresholder(request.method, request.seed), request.method == "sblarank"
     (squares,) = work.read(work.backend.squared_frobenius(A))
     # Any positive number will do for a zero matrix.
     frobenius = np.sqrt(squares + (squares == 0))
-    r, lower, iteration = np.ones(len(weight)), np.zeros(len(weight)), 0
+    r, lower = np.ones(len(weight)), np.zeros(len(weight))
+    deep_mu = _DEEP * penalty.mu
     while True:
         iteration += 1
         is_last = iteration == request.max_iter
         if pursuit.work is not work and (is_last or r.min() <= max(_NEAR * tol, _SINGLE_RESIDUAL)):
             pursuit.go_on_in(work, A, data.observed)
         step_tol = max(_SHARE_OF_FINAL * tol, finest_tol(pursuit.work))
-        if request.rho is None and iteration > 1:
+        if request.rho is None and r.min() < 1:
             step_tol = max(step_tol, _SHARE_OF_LAST * float(r.min()))
         mu, may_be_last = penalty.mu, is_last or r.max() <= _NEAR * max(tol, ROUNDING * work.eps)
         L = threshold(pursuit, 1 / mu, min(step_tol, _LOOSEST_STEP), may_be_last)
         found = pursuit.advance(L, weight / mu, penalty.step(), penalty.relaxation)
         # ‖A‖_F grows with the outliers, and ‖W‖_F does not.
         r = np.where(found.primal > 0, found.primal / np.minimum(pursuit.norm, frobenius), 0)
-        was_optimal = penalty.is_optimal.all()
-        penalty.observe(r, found.dual)
+        was_optimal = penalty.is_optimal.copy()
+        penalty.observe(r, found.dual, is_late=2 * iteration >= request.max_iter)
         residuals, is_optimal = found.primal / frobenius, penalty.is_optimal | is_papers
         if request.progress is not None:
             rank, worst = int(L.ranks.max()), float(residuals.max())
             request.progress(Progress("iterate", rank, iteration, worst))
+        is_new = penalty.is_optimal & ~was_optimal
+        is_due = is_new | ((mu < deep_mu) & (deep_mu <= penalty.mu))
+        if is_due.any() and request.mu is None:
+            exponents = _scale_in_view(data, standard, pursuit, L, is_due)
+            if (exponents < standard.exponents).any() and not is_last:
+                return _Restart(exponents, iteration)
+            is_optimal &= exponents == standard.exponents
         # Pressing r into the rounding of L would only fill S with noise.
         meets_tol = (residuals <= tol) & (r <= max(tol, ROUNDING * work.eps))
         is_over = (meets_tol & (is_optimal | penalty.is_frozen(r))).all()
@@ -119,11 +142,26 @@ def _iterate(data: Observations, standard: Standardised, weight: Host, request: 
             return Split(
                 *pursuit.finish(L), L.ranks, iterations, residuals, meets_tol, is_optimal, gaps
             )
-        if penalty.is_optimal.all() and not (was_optimal or may_be_last):
+        if is_new.any() and penalty.is_optimal.all() and not may_be_last:
             # From here on μ grows fast, which may spoil the multiplier.
             lower = lower_bound(pursuit, weight, request.seed)
         # Its left factor may be nearly as large as A.
         del L
+
+
+def _scale_in_view(
+    data: Observations, standard: Standardised, pursuit: Pursuit, L: Factored, is_due: Host
+) -> Host:
+    """Return the exponents to go on with: lower ones where a member that ``is_due`` has no L."""
+    exponents = standard.exponents
+    if L.left is None:
+        return exponents
+    is_hollow = is_due & (nuclear_norm(pursuit.work, L) < _NEGLIGIBLE * pursuit.norm)
+    return (
+        np.where(is_hollow, lower_scale(data, exponents), exponents)
+        if is_hollow.any()
+        else exponents
+    )
 
 
 def _start(

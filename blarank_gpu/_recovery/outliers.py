@@ -3,8 +3,9 @@
 The minimiser L stays the same while an entry of A moves without crossing it. So the entries may be
 capped far above L, and nothing then overflows or drowns in an outlier's rounding.
 
-L shows at the largest c for which λ‖clip(A, c)‖₂ ≥ c. Above that, λ·clip(A, c)/c is a multiplier
-that proves L to be about zero. Without outliers c is simply the largest entry.
+L can show only from the largest c on for which λ‖clip(A, c)‖₂ ≥ c. Above that, λ·clip(A, c)/c is a
+multiplier that proves L to be about zero. Without outliers c is simply the largest entry. Many
+outliers of one sign pass that test too. The iteration then finds no L, and starts again lower down.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ from .spectral import spectral_norms
 
 _CAP_EXPONENT = 30
 _NORM_TOL = 1e-3
+# Entries this many powers of two under c count as another scale.
+_FAR_UNDER = 6
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,21 @@ class Standardised:
     """The largest entry of that."""
     is_capped: bool
 
+    @classmethod
+    def at(cls, data: Observations, exponents: Host, seed: int) -> "Standardised":
+        work, (mantissas, top) = data.work, _largest(data)
+        entries = work.zeros(*data.given.shape)
+        _fill(entries, data, exponents, 0, clips=True)
+        spectral = spectral_norms(work, entries, _NORM_TOL, seed)
+        is_capped = bool((exponents + _CAP_EXPONENT <= top).any())
+        _fill(entries, data, exponents, _CAP_EXPONENT, clips=is_capped)
+        return cls(entries, exponents, spectral, np.where(exponents < top, 1, mantissas), is_capped)
+
 
 def standardise(data: Observations, weight: Host, least: Host, seed: int) -> Standardised:
     """Find c within a factor of two, but no lower than ``least``."""
     work, entries = data.work, data.work.zeros(*data.given.shape)
-    # A modulus may be up to √2 times its larger part.
-    mantissas, top = np.frexp(data.largest)
-    mantissas, top = (mantissas / 2, top + 1) if work.is_complex else (mantissas, top)
+    mantissas, top = _largest(data)
 
     def norms_at(exponents: Host) -> Host:
         _fill(entries, data, exponents, 0, clips=bool((exponents < top).any()))
@@ -56,9 +67,28 @@ def standardise(data: Observations, weight: Host, least: Host, seed: int) -> Sta
         middle = np.where(is_open, np.maximum(high - step, (low + high) // 2), low)
         shows = weight * norms_at(middle) >= 1
         low, high, step = np.where(shows, middle, low), np.where(shows, high, middle), 2 * step
-    spectral, is_capped = norms_at(low), bool((low + _CAP_EXPONENT <= top).any())
-    _fill(entries, data, low, _CAP_EXPONENT, clips=is_capped)
-    return Standardised(entries, low, spectral, np.where(low < top, 1, mantissas), is_capped)
+    return Standardised.at(data, low, seed)
+
+
+def lower_scale(data: Observations, exponents: Host) -> Host:
+    """Return exponents a little above the median of the entries far under c, if there are any."""
+    work, xp, info = data.work, data.work.xp, np.finfo(data.work.host_dtype)
+
+    def count_under(powers: Host) -> Host:
+        bound, counts = work.upload(np.ldexp(1.0, powers))[:, None, None], []
+        for moduli in (xp.abs(data.band(rows)) for rows in bands(work, data.given.shape)):
+            flags = xp.astype((moduli > 0) & (moduli < bound), xp.float64)
+            counts.append(xp.sum(flags, axis=(1, 2)))
+        total: Host = work.in_double.read(xp.stack(counts, axis=1))[0].sum(axis=1)
+        return total
+
+    low, high = np.full_like(exponents, info.minexp - info.nmant), exponents - _FAR_UNDER
+    total = count_under(high)
+    while total.any() and (high - low > 1).any():
+        middle = (low + high + 1) // 2
+        is_above = 2 * count_under(middle) >= total
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    return np.where(total > 0, high + 2, exponents)
 
 
 def restore(data: Observations, standard: Standardised, L: Array, S: Array) -> None:
@@ -70,6 +100,12 @@ def restore(data: Observations, standard: Standardised, L: Array, S: Array) -> N
     for rows in bands(work, L.shape) if standard.is_capped else ():
         was_capped = xp.abs(standard.entries[:, rows, :]) > 2.0 ** (_CAP_EXPONENT - 1)
         S[:, rows, :] = xp.where(was_capped, data.band(rows) - L[:, rows, :], S[:, rows, :])
+
+
+def _largest(data: Observations) -> tuple[Host, Host]:
+    """Return its mantissa and exponent. A modulus may be up to √2 times its larger part."""
+    mantissas, exponents = np.frexp(data.largest)
+    return (mantissas / 2, exponents + 1) if data.work.is_complex else (mantissas, exponents)
 
 
 def _fill(out: Array, data: Observations, exponents: Host, room: int, clips: bool) -> None:

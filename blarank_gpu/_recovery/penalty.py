@@ -10,14 +10,16 @@ import numpy as np
 
 from .._arrays.contract import Host
 
+ROUNDING = 30
+"""Under a residual of this many eps, d is rounding and says nothing."""
 _GROWTH, _FINISHING_GROWTH = 1.6, 1.15
 _RELAXATION = 1.4
 # The split is optimal once r is under the first of these or `tol`, and d under the second or 3√tol.
 _OPTIMAL_RESIDUAL, _OPTIMAL_DRIFT, _DRIFT_PER_ROOT = 1e-4, 3e-3, 3
+# A `tol` under this follows the path further before it finishes, while the iterations last.
+_USUAL_TOL = 1e-7
 # With d this far above the path, μ comes down again.
 _FAR_BEHIND = 10
-# Under a residual of this many eps, d is rounding and says nothing.
-ROUNDING = 30
 # A fixed growth gets until this share of `tol` to prove the split optimal.
 _FROZEN_SHARE = 0.01
 
@@ -26,16 +28,17 @@ class Penalty:
     def __init__(self, mu: Host, greatest: Host, rho: float | None, tol: float, eps: float) -> None:
         """A ``rho`` is the growth in every step."""
         self.mu, self._greatest, self._rho = mu, np.maximum(mu, greatest), rho
+        self._tol, self._rounding = tol, ROUNDING * eps
         self._residual = max(tol, _OPTIMAL_RESIDUAL)
         self._drift = max(_DRIFT_PER_ROOT * tol**0.5, _OPTIMAL_DRIFT)
-        self._tol, self._rounding = tol, ROUNDING * eps
+        self._end = self._residual * min(max(tol, eps) / _USUAL_TOL, 1)
         self._growth = np.full(len(mu), rho or _GROWTH)
-        self.is_optimal = np.zeros(len(mu), dtype=bool)
+        self.is_optimal, self._is_finishing = np.zeros((2, len(mu)), dtype=bool)
 
     @property
     def relaxation(self) -> Host:
         """It speeds the way to the minimum, but would keep rounding errors in the residual."""
-        return np.where(self.is_optimal | (self._rho is not None), 1, _RELAXATION)
+        return np.where(self._is_finishing | (self._rho is not None), 1, _RELAXATION)
 
     def is_frozen(self, r: Host) -> Host:
         """Whether a fixed growth has left no steps to speak of."""
@@ -49,11 +52,17 @@ class Penalty:
         decay: Host = last / self.mu
         return decay
 
-    def observe(self, r: Host, d: Host) -> None:
+    def observe(self, r: Host, d: Host, is_late: bool) -> None:
+        """``is_late`` tells that half of the iterations are spent."""
         self.is_optimal |= (r <= self._residual) & (d <= self._drift)
+        self._is_finishing |= (r <= self._end) & (d <= self._path(self._end))
+        self._is_finishing |= self.is_optimal & is_late
         if self._rho is None:
-            least = np.where(self.is_optimal, 0, self._residual)
-            path = self._drift * np.sqrt(np.maximum(r, least) / self._residual)
-            is_on_path = (d <= path) | (self.is_optimal & (r <= self._rounding))
-            cases = [is_on_path, self.is_optimal, d > _FAR_BEHIND * path]
+            path = self._path(np.where(self._is_finishing, r, np.maximum(r, self._end)))
+            is_on_path = (d <= path) | (self._is_finishing & (r <= self._rounding))
+            cases = [is_on_path, self._is_finishing, d > _FAR_BEHIND * path]
             self._growth = np.select(cases, [_GROWTH, _FINISHING_GROWTH, 1 / _GROWTH], 1)
+
+    def _path(self, r: Host | float) -> Host:
+        drift: Host = self._drift * np.sqrt(r / self._residual)
+        return drift

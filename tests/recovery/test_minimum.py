@@ -110,6 +110,23 @@ def test_the_size_of_the_outliers_does_not_matter(library, dtype, case):
         np.testing.assert_allclose(found / size, signs[mask & (signs != 0)], atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_many_fill_values_of_one_sign(dtype):
+    L, signs, _ = problem((200, 200), 3, 0.1, 1, dtype)
+    spread = 10 ** np.random.default_rng(0).uniform(1, 38, L.shape)
+    fills = (1e3, 1e6, 1e12, np.finfo(dtype).max, spread)
+    result = bg.robust_pca(np.stack([np.where(signs, x, L) for x in fills]).astype(dtype), rng=0)
+    assert result.converged.all()
+    assert np.linalg.norm(result.low_rank - L, axis=(1, 2)).max() < 1e-5 * np.linalg.norm(L)
+
+
+def test_a_finer_tol_comes_closer_to_the_minimum():
+    A, mask, minimum = solved("beyond recovery", 0)
+    usual, fine = (bg.robust_pca(A, mask=mask, tol=tol, rng=0) for tol in (1e-7, 1e-11))
+    assert fine.converged
+    assert objective(A, mask, fine.low_rank) <= min(objective(A, mask, usual.low_rank), minimum)
+
+
 def test_each_member_has_its_own_outliers(library):
     A = np.ones((3, 20, 30))
     A[:, 3, 4] = 1, 1e9, -1e300
