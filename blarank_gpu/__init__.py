@@ -1,5 +1,9 @@
 """Every singular triplet above a threshold, with a certified error, on NumPy, CuPy or torch."""
 
+# The first guards the command against Ctrl-C while the others load.
+from . import _interrupts  # noqa: F401
+
+# isort: split
 from . import _former_names
 from ._api.decompositions import matrix_rank, svd
 from ._api.paper import blarank, sblarank

@@ -10,14 +10,16 @@ from scipy.ndimage import maximum_filter
 
 Frames = NDArray[np.uint8]
 CLIPS = ("bootstrap", "escalator", "highway")
-# The object's share of each side, the share of the clip for which it stands still, and how far the
-# light falls.
+# The object's share of each side, the frames that it takes to cross, the share of the clip in which
+# it stands still, and how far the light falls on the left and on the right.
 SCENES = {
-    "small and fast": (0.12, 0, 0),
-    "large and fast": (0.45, 0, 0),
-    "small, lingering": (0.12, 0.2, 0),
-    "large, lingering": (0.45, 0.06, 0),
-    "changing light": (0.25, 0, 0.5),
+    "small and fast": (0.12, 23, 0, (0, 0)),
+    "large and fast": (0.45, 23, 0, (0, 0)),
+    "large and slow": (0.45, 200, 0, (0, 0)),
+    "small, lingering": (0.12, 23, 0.2, (0, 0)),
+    "large, lingering": (0.45, 23, 0.2, (0, 0)),
+    "changing light": (0.25, 23, 0, (0.5, 0.5)),
+    "uneven light": (0.25, 23, 0, (0, 0.6)),
 }
 _WIDTH = 160
 # Within this many grey levels of its median, a pixel of the clip is surely background.
@@ -55,15 +57,15 @@ def grey_clip(folder: Path, name: str, count: int) -> Frames:
 
 def pasted(clip: Frames, scene: str) -> Scene:
     """Let a striped ellipse cross the clip back and forth. One that lingers halts halfway."""
-    (size, pause, dimming), (count, height, width) = SCENES[scene], clip.shape
+    (size, crossing, pause, sides), (count, height, width) = SCENES[scene], clip.shape
     t = np.arange(count)
     moving = t - np.clip(t - count // 2, 0, round(pause * count))
-    across, down = np.abs(moving / 23 % 2 - 1), np.abs(moving / 37 % 2 - 1)
+    across, down = np.abs(moving / crossing % 2 - 1), np.abs(moving / (1.6 * crossing) % 2 - 1)
     centres = (size / 2 + (1 - size) * x[:, None, None] for x in (down, across))
     grids = np.linspace(0, 1, height)[:, None], np.linspace(0, 1, width)
     y, x = ((grid - centre) / (size / 2) for grid, centre in zip(grids, centres, strict=True))
     is_object = x**2 + y**2 < 1
-    light = 1 - dimming * (1 - np.cos(3 * np.pi * t / count))[:, None, None] / 2
+    light = 1 - np.linspace(*sides, width) * (1 - np.cos(3 * np.pi * t / count))[:, None, None] / 2
     frames = light * np.where(is_object, np.where(np.sin(5 * y) > 0, 235, 15), clip)
     is_busy = maximum_filter(np.abs(clip - np.median(clip, axis=0)) > _QUIET, (1, 3, 3))
     return Scene(np.rint(frames).astype(np.uint8), is_object, is_object | ~is_busy)

@@ -23,6 +23,7 @@ SUITES = {
     "gradients": "relative and hard thresholds, compiled steps, and the differentiable SVD",
     "robust": "robust PCA",
     "background": "foreground masks against a per-pixel median",
+    "tables": "reading a large CSV, against np.loadtxt",
     "scaling": "ten times the rows, and the size at which each device overtakes NumPy",
     "routes": "the automatic choice of route, over shapes and ranks",
     "products": "the share and the rate of the products with A",

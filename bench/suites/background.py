@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 import blarank_gpu as bg
-from blarank_gpu._cli.foreground import default_weight, foreground_mask
+from blarank_gpu._cli.foreground import default_weight, foreground_mask, separate
 
 from ..common.settings import Settings
 from ..common.tables import Table, describe_error, skipped
 from ..measuring.targets import Target
 from ..problems.clips import CLIPS, SCENES, Scene, grey_clip, pasted
 
-_METHODS = ("Our default", "The usual weight", "Median")
+_METHODS = ("`blarank background`", "Plain `robust_pca`", "Median")
 
 
 def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
@@ -40,12 +40,12 @@ def run(settings: Settings, targets: list[Target]) -> Iterator[Table]:
 def _scores(scene: Scene) -> dict[str, float]:
     frames = scene.frames.astype(np.float32)
     A = frames.reshape(len(frames), -1)
-    changes = [
-        *(
-            bg.robust_pca(A, weight=weight, tol=1e-3, rng=0).sparse.reshape(frames.shape)
-            for weight in (default_weight(*A.shape), None)
-        ),
-        frames - np.median(frames, axis=0),
+    settings: dict[str, Any] = {"tol": 1e-3, "rng": 0}
+    backgrounds = [
+        separate(scene.frames[..., None], weight=default_weight(*A.shape), **settings).low_rank,
+        bg.robust_pca(A, **settings).low_rank,
+        np.median(A, axis=0),
     ]
-    masks = (np.stack([foreground_mask(np.abs(frame)) for frame in change]) for change in changes)
+    changes = (np.abs(A - background).reshape(frames.shape) for background in backgrounds)
+    masks = (np.stack(list(map(foreground_mask, change))) for change in changes)
     return dict(zip(_METHODS, map(scene.f_measure, masks), strict=True))

@@ -12,20 +12,25 @@ from typing import Any
 import click
 import numpy as np
 
-from .._api.robust import RobustPCAResult, robust_pca
+from .._api.robust import RobustPCAResult
 from .._arrays.contract import Host
-from .._files.memory import require_memory
+from .._files.sources import STANDARD_STREAM
 from .._results.reporting import Progress
-from . import console
-from .foreground import CONTRAST, busiest, default_weight, foreground_mask
+from . import console, outputs
+from .foreground import CONTRAST, busiest, default_weight, foreground_mask, separate
 
-# The frames, a float32 copy, and robust_pca's three arrays and factors at half of full rank.
-_BYTES_PER_VALUE = 28
+# The frames, a float32 copy, its mask, and robust_pca's four arrays and thin factors.
+_BYTES_PER_VALUE = 32
 _LONG_WORK = 10**8
 _SHEET_COLUMNS = 6
 _FILES = ("background.mp4", "foreground.mp4", "contact-sheet.png", "mask.mp4")
 # A change of this many grey levels is shown as wholly foreground.
 _FULL_CONTRAST = 40
+_EXAMPLES = """\b
+Examples:
+  blarank background traffic.mp4 --resize 160 --max-frames 400
+  blarank background frames/ --grey -o separated
+"""
 Size = tuple[int, int | None]
 
 
@@ -38,7 +43,7 @@ def _size(context: click.Context, option: click.Parameter, text: str | None) -> 
     return int(match[1]), int(match[2]) if match[2] else None
 
 
-@click.command()
+@click.command(short_help="Split a clip into background and foreground.", epilog=_EXAMPLES)
 @click.argument("video", type=console.EXISTING)
 @click.option(
     "-o",
@@ -88,11 +93,13 @@ def background(
     VIDEO is a video file or a folder of frames. This writes background.mp4, foreground.mp4,
     mask.mp4 and contact-sheet.png.
     """
-    output = output or Path(f"{video.resolve().stem}-separated")
-    targets = [output / name for name in _FILES]
-    with _folder(output), console.drafts(video, *targets) as drafts:
-        with console.reading(video):
-            frames, rate = _read_frames(video, resize, max_frames, grey)
+    if output == STANDARD_STREAM:
+        raise click.UsageError("-o takes a folder here, as several files are written")
+    output = output or Path(f"{outputs.stem_of(video)}-separated")
+    targets = [outputs.derived(output / name) for name in _FILES]
+    with _folder(output), outputs.drafts(video, *targets) as drafts:
+        with console.reading(video) as path:
+            frames, rate = _read_frames(path, resize, max_frames, grey)
         weight = weight or default_weight(len(frames), frames[0].size)
         result = _separate(frames, weight=weight, **settings)
         with console.progress_bar("Writing"):
@@ -105,25 +112,23 @@ def background(
         numbers = {name: getattr(result, name) for name in names}
         console.print_json(sizes | numbers | {"files": list(map(str, targets))})
     else:
-        click.echo(
+        console.echo(
             f"{count} frames of {width}x{height}: rank {result.rank}"
             f" after {result.iterations} iterations, at weight {weight:.2g}"
         )
-        click.echo(f"wrote {', '.join(map(str, targets))}")
+        console.echo(f"wrote {', '.join(map(str, targets))}")
 
 
 def _separate(frames: Host, **settings: Any) -> RobustPCAResult:
     if frames.size > _LONG_WORK:
         console.notify("a clip this large takes minutes; --resize, --max-frames or --grey cut that")
-    # One frame a column, as the work wants it.
-    A = frames.reshape(len(frames), -1).T.astype(np.float32, order="C").T
     tol = settings["tol"]
     with console.progress_bar("Separating") as show:
 
         def report(record: Progress) -> None:
             show(f"rank {record.rank}", math.log(max(record.residual or 0, tol), tol))
 
-        return robust_pca(A, **settings, progress=report)
+        return separate(frames, **settings, progress=report)
 
 
 def _write(
@@ -134,16 +139,16 @@ def _write(
     from .plots import save_contact_sheet
 
     def change(index: int) -> Host:
-        largest: Host = np.abs(result.sparse[index].reshape(frames.shape[1:])).max(axis=2)
+        largest: Host = np.abs(frames[index] - views["Background"](index)).max(axis=2)
         return largest
 
-    masks = np.stack([foreground_mask(change(index), contrast) for index in range(len(frames))])
     views: dict[str, Callable[[int], Host]] = {
         "Input": lambda index: frames[index],
         "Background": lambda index: result.low_rank[index].reshape(frames.shape[1:]),
         "Foreground": lambda index: _cut_out(frames[index], change(index)[:, :, None]),
         "Mask": lambda index: 255 * masks[index, :, :, None],
     }
+    masks = np.stack([foreground_mask(change(index), contrast) for index in range(len(frames))])
     background, foreground, sheet, mask = drafts
     for draft, name in ((background, "Background"), (foreground, "Foreground"), (mask, "Mask")):
         write_clip(draft, (_as_rgb(views[name](index)) for index in range(len(frames))), rate)
@@ -170,6 +175,7 @@ def _read_frames(
     video: Path, resize: Size | None, limit: int | None, grey: bool
 ) -> tuple[Host, Fraction]:
     """Return uint8 frames of shape (count, height, width, 1 or 3), and their rate."""
+    from .._files.memory import require_memory
     from .._files.video import open_clip
 
     frames: list[Host] = []

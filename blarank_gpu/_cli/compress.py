@@ -1,22 +1,31 @@
 """``blarank compress``, ``restore`` and ``demo``."""
 
+from __future__ import annotations
+
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
 
 from .._api.decompositions import svd
-from .._files.images import Picture, is_picture_name, read_picture, write_picture
-from .._files.picture_factors import as_matrix, as_picture, read_factors, rounded, write_factors
+from .._files.sources import STANDARD_STREAM
 from .._results.low_rank import LowRank
-from . import console
+from . import console, outputs
+
+if TYPE_CHECKING:
+    from .._files.images import Picture
 
 _DEFAULT_RTOL = 0.01
+_EXAMPLES = """\b
+Examples:
+  blarank compress photo.jpg --rtol 0.02
+  blarank restore photo.lowrank.npz -o again.png
+"""
 
 
-@click.command()
+@click.command(short_help="Store a picture as low-rank factors.", epilog=_EXAMPLES)
 @click.argument("image", type=console.EXISTING_FILE)
 @console.rule_options
 @console.compute_options
@@ -34,76 +43,98 @@ def compress(
 
     Without a stopping rule, --rtol is 0.01.
     """
+    from .._files.images import is_picture_name, read_picture, write_picture
+    from .._files.picture_factors import write_factors
+
     if not console.has_rule(settings):
         settings["rtol"] = _DEFAULT_RTOL
     if output and is_picture_name(output) and restored is None:
-        output, restored = output.with_suffix(".npz"), output
-    output = output or Path(f"{image.stem}.lowrank.npz")
-    restored = restored or output.with_name(f"{output.stem.removesuffix('.lowrank')}.restored.png")
+        output, restored = outputs.derived(output.with_suffix(".npz")), output
+    output = output or outputs.derived(Path(f"{outputs.stem_of(image)}.lowrank.npz"))
+    if restored is None and output != STANDARD_STREAM:
+        restored = outputs.derived(output.with_name(_restored_name(output.stem)))
     _check_picture_name(restored)
-    with console.drafts(image, output, restored) as (output_draft, restored_draft):
-        with console.reading(image):
-            picture = read_picture(image, console.notify)
+    with outputs.drafts(image, output, restored) as (output_draft, restored_draft):
+        with console.reading(image) as path:
+            picture, original = read_picture(path, console.notify), path.stat().st_size
         result, approximation = _approximate(picture, settings)
         write_factors(output_draft, result, picture)
-        write_picture(restored_draft, approximation, console.notify)
+        stored = output_draft.stat().st_size
+        if restored:
+            write_picture(restored_draft, approximation, console.notify)
 
     report = _measure(picture, result, approximation)
-    stored, original = output.stat().st_size, image.stat().st_size
     if as_json:
         files = {
             "factors": str(output),
-            "restored": str(restored),
+            "restored": restored and str(restored),
             "bytes": stored,
             "original_bytes": original,
         }
         console.print_json(report | files)
     else:
-        click.echo(_as_text(report))
-        click.echo(
-            f"wrote {output} ({stored:,} bytes; the original file has {original:,}) and {restored}"
-        )
+        console.echo(_as_text(report))
+        sizes = f"({stored:,} bytes; the original file has {original:,})"
+        console.echo(f"wrote {output} {sizes}" + (f" and {restored}" if restored else ""))
 
 
-@click.command()
+@click.command(short_help="Turn those factors back into a picture.", epilog=_EXAMPLES)
 @click.argument("factors", type=console.EXISTING_FILE)
 @click.option("-o", "--output", type=console.NEW_FILE, help="[default: NAME.restored.png]")
 def restore(factors: Path, output: Path | None) -> None:
     """Turn the factors from `compress` back into a picture."""
-    output = output or Path(f"{factors.stem.removesuffix('.lowrank')}.restored.png")
+    from .._files.images import write_picture
+    from .._files.picture_factors import read_factors
+
+    output = output or outputs.derived(Path(_restored_name(outputs.stem_of(factors))))
     _check_picture_name(output)
-    with console.drafts(factors, output) as (draft,):
-        write_picture(draft, read_factors(factors), console.notify)
-    click.echo(f"wrote {output}")
+    with outputs.drafts(factors, output) as (draft,):
+        with console.reading(factors) as path:
+            picture = read_factors(path)
+        write_picture(draft, picture, console.notify)
+    console.echo(f"wrote {output}")
 
 
-@click.command()
-@click.option("-o", "--output", type=console.NEW_FILE, default="blarank-demo.png")
+@click.command(
+    short_help="Compress a photograph, and draw the outcome.",
+    epilog="Example: blarank demo -o demo.png",
+)
+@click.option("-o", "--output", type=console.NEW_FILE, help="[default: blarank-demo.png]")
 @console.compute_options
-def demo(output: Path, **settings: Any) -> None:
+def demo(output: Path | None, **settings: Any) -> None:
     """Compress a photograph at two thresholds, and draw the outcome."""
     from skimage.data import astronaut
 
+    from .._files.images import Picture
     from .plots import check_plot_name, save_comparison
 
+    output = output or outputs.derived(Path("blarank-demo.png"))
     check_plot_name(output)
     picture = Picture(astronaut(), alpha=None)
     panels = [("Original (NASA, public domain)", picture.colours)]
-    with console.drafts(None, output) as (draft,):
+    with outputs.drafts(None, output) as (draft,):
         for rtol in (0.02, 0.005):
             result, approximation = _approximate(picture, settings | {"rtol": rtol})
-            click.echo(f"rtol {rtol}: {_as_text(_measure(picture, result, approximation))}")
+            console.echo(f"rtol {rtol}: {_as_text(_measure(picture, result, approximation))}")
             panels.append((f"rtol={rtol}: rank {result.rank}", approximation.colours))
         save_comparison(draft, panels, result)
-    click.echo(f"wrote {output}")
+    console.echo(f"wrote {output}")
 
 
-def _check_picture_name(path: Path) -> None:
-    if not is_picture_name(path):
+def _restored_name(stem: str) -> str:
+    return f"{stem.removesuffix('.lowrank')}.restored.png"
+
+
+def _check_picture_name(path: Path | None) -> None:
+    from .._files.images import is_picture_name
+
+    if path and path != STANDARD_STREAM and not is_picture_name(path):
         raise click.UsageError(f"cannot write a picture named {path}: end its name in .png or .jpg")
 
 
 def _approximate(picture: Picture, settings: dict[str, Any]) -> tuple[LowRank, Picture]:
+    from .._files.picture_factors import as_matrix, as_picture, rounded
+
     with console.svd_progress() as progress:
         result = rounded(svd(as_matrix(picture), **settings, progress=progress))
     return result, as_picture(result, picture)

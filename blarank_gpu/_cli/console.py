@@ -1,24 +1,23 @@
-"""What the commands share: options, notices, progress bars and output files."""
+"""What the commands share: options, notices, progress bars and reading."""
 
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
-from rich import progress as bars
-from rich.console import Console
 
-from .._results.atomic import replacing
+from .._files.sources import STANDARD_STREAM, plain_file
 from .._results.reporting import Progress
-from . import describe
+from . import describe, printable, say
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-EXISTING = click.Path(exists=True, path_type=Path)
-EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+EXISTING = click.Path(exists=True, allow_dash=True, path_type=Path)
+EXISTING_FILE = click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 RULES = ("threshold", "rtol", "noise", "energy", "rank")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -79,49 +78,53 @@ def has_rule(settings: dict[str, Any]) -> bool:
 
 
 def notify(message: str) -> None:
-    click.echo(f"note: {message}", file=sys.stderr)
+    say("note", message)
+
+
+def echo(text: str) -> None:
+    click.echo(printable(text), err=click.get_current_context().meta.get(__name__, False))
+
+
+def give_up_standard_output() -> None:
+    """Leave it to a file's content. Results then go to standard error."""
+    click.get_current_context().meta[__name__] = True
 
 
 def print_json(result: Any) -> None:
-    click.echo(json.dumps(result))
+    echo(json.dumps(result))
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Name the file in whatever its reader, or the library beneath that, raises."""
+def reading(source: Path) -> Iterator[Path]:
+    """Yield a plain file, and name the source in whatever its reader raises."""
+    name, path = "standard input" if source == STANDARD_STREAM else str(source), source
     try:
-        yield
-    except ImportError:
+        with plain_file(source) as path:
+            yield path
+    except (ImportError, click.ClickException):
         raise
     except Exception as error:
         reason = getattr(error, "strerror", None) or describe(error)
-        raise ValueError(f"cannot read {path}: {reason}") from error
-
-
-@contextmanager
-def drafts(source: Path | None, *targets: Path | None) -> Iterator[list[Any]]:
-    """Yield a draft for each target that is not None. All replace theirs once all are written."""
-    taken = {source.resolve()} if source else set()
-    for target in filter(None, targets):
-        if target.resolve() in taken:
-            raise click.UsageError(f"{target} would overwrite the input or another output")
-        taken.add(target.resolve())
-    with ExitStack() as stack:
-        yield [target and stack.enter_context(replacing(target)) for target in targets]
+        reason = re.sub(f"^{re.escape(str(path))} ", "it ", reason)
+        raise ValueError(f"cannot read {name}: {reason}") from error
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[str, float | None], None]]:
     """Yield a function of a status and the share done, if known. Only a terminal shows the bar."""
+    if not sys.stderr.isatty():
+        yield lambda status, share: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
     columns = (
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.TimeElapsedColumn(),
     )
     console = Console(stderr=True)
-    with bars.Progress(
-        *columns, console=console, transient=True, disable=not sys.stderr.isatty()
-    ) as bar:
+    with bars.Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(title, total=None)
         yield lambda status, share: bar.update(
             task,

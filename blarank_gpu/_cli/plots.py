@@ -10,13 +10,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._arrays.contract import Host
+from .._files.sources import STANDARD_STREAM
 from .._results.low_rank import LowRank
 
 _MOST_CURVES = 10
 
 
 def check_plot_name(path: Path) -> None:
-    if path.suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
+    if (
+        path != STANDARD_STREAM
+        and path.suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes()
+    ):
         raise ValueError(f"cannot draw {path}: end its name in .png, .svg or .pdf")
 
 

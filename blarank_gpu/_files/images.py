@@ -1,14 +1,18 @@
 """Pictures as arrays: upright, in their own depth, with transparency apart."""
 
+import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, UnidentifiedImageError
 
 from .._arrays.contract import Host
 from . import Notify
+from .sources import first_bytes
+from .tiff import read_tiff, write_tiff
 
 # For each EXIF orientation: whether to transpose, and then the axes to reverse.
 _ORIENTATIONS = {
@@ -20,8 +24,8 @@ _ORIENTATIONS = {
     7: (True, (0, 1)),
     8: (True, (0,)),
 }
-_ORIENTATION_TAG, _BITS_TAG = 0x0112, 0x0102
-_DEEP_FORMATS = {3: "rgb48be", 4: "rgba64be"}
+_ORIENTATION_TAG = 0x0112
+_TIFF_STARTS = (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
 
 
 @dataclass(frozen=True)
@@ -34,16 +38,26 @@ class Picture:
 
 
 def read_picture(path: Path, notify: Notify) -> Picture:
-    with Image.open(path) as image:
-        if getattr(image, "n_frames", 1) > 1:
-            notify(f"{path.name} has several frames, and only the first is used")
-        # A profile for CMYK would misdescribe the converted pixels.
-        profile = image.info.get("icc_profile") if image.mode not in ("CMYK", "LAB") else None
-        pixels = _deep_colour_pixels(path, image) if _is_deep_colour(image) else _pixels(image)
-    has_alpha = pixels.shape[2] in (2, 4)
-    return Picture(
-        pixels[..., :-1] if has_alpha else pixels, pixels[..., -1:] if has_alpha else None, profile
-    )
+    picture = read_pixels(path, notify)
+    colours = picture.colours
+    if colours.dtype in (np.uint8, np.uint16):
+        return picture
+    if colours.dtype.kind == "f" or colours.min() < 0 or colours.max() > 65535:
+        raise ValueError("its pixels are neither 8-bit nor 16-bit, which only `svd` takes")
+    return Picture(colours.astype(np.uint16), None, picture.profile)
+
+
+def read_pixels(path: Path, notify: Notify) -> Picture:
+    """Like `read_picture`, for numbers of any type."""
+    found = read_tiff(path) if first_bytes(path).startswith(_TIFF_STARTS) else None
+    pixels, orientation, profile, frames = found or _read_by_pillow(path)
+    if frames > 1:
+        notify(f"the picture has {frames} frames, and only the first is used")
+    transposed, reversed_axes = _ORIENTATIONS.get(orientation, (False, ()))
+    pixels = np.flip(pixels.swapaxes(0, 1) if transposed else pixels, reversed_axes)
+    if pixels.shape[2] in (2, 4):
+        return Picture(pixels[..., :-1], pixels[..., -1:], profile)
+    return Picture(pixels, None, profile)
 
 
 def write_picture(path: Path, picture: Picture, notify: Notify) -> None:
@@ -53,13 +67,15 @@ def write_picture(path: Path, picture: Picture, notify: Notify) -> None:
         notify("JPEG has no transparency, so the alpha channel is left out")
     elif picture.alpha is not None:
         pixels = np.concatenate([pixels, picture.alpha], axis=2)
-    if pixels.dtype == np.uint16:
-        if suffix == ".png" and pixels.shape[2] > 1:
-            _write_deep_png(path, pixels)
-            return
-        if pixels.shape[2] > 1 or suffix not in (".png", ".tif", ".tiff"):
-            notify(f"the {suffix} picture has 8 bits a channel; .png keeps all 16")
-            pixels = np.rint(pixels / 257).astype(np.uint8)
+    if suffix in (".tif", ".tiff"):
+        write_tiff(path, pixels, picture.profile)
+        return
+    if pixels.dtype == np.uint16 and suffix != ".png":
+        notify(f"the {suffix} picture has 8 bits a channel; .png and .tif keep all 16")
+        pixels = np.rint(pixels / 257).astype(np.uint8)
+    if pixels.dtype == np.uint16 and pixels.shape[2] > 1:
+        path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
+        return
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     image.save(path, icc_profile=picture.profile)
 
@@ -68,49 +84,23 @@ def is_picture_name(path: Path) -> bool:
     return Image.registered_extensions().get(path.suffix.lower()) in Image.SAVE
 
 
-def _pixels(image: Image.Image) -> Host:
-    image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I") or image.mode == "F":
-        values = np.asarray(image)
-        if image.mode == "F" or values.min() < 0 or values.max() > 65535:
-            raise ValueError(
-                "its pixels are neither 8-bit nor 16-bit: save them as .npy, for `svd`"
-            )
-        return values.astype(np.uint16)[..., None]
-    mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
-    return np.atleast_3d(np.asarray(image.convert(mode + "A" * image.has_transparency_data)))
-
-
-def _is_deep_colour(image: Any) -> bool:
-    """Pillow would drop the low byte of these."""
-    if image.mode not in ("RGB", "RGBA", "LA"):
-        return False
-    if image.format == "TIFF":
-        return 16 in np.atleast_1d(image.tag_v2.get(_BITS_TAG, 8))
-    return image.format == "PNG" and any(";16" in str(tile[3]) for tile in image.tile)
-
-
-def _deep_colour_pixels(path: Path, image: Image.Image) -> Host:
-    import av
-
-    with av.open(str(path)) as container:
-        layout = "rgba64le" if "A" in image.mode else "rgb48le"
-        pixels = next(container.decode(video=0)).to_ndarray(format=layout)
-    transposed, reversed_axes = _ORIENTATIONS.get(
-        image.getexif().get(_ORIENTATION_TAG, 1), (False, ())
-    )
-    return np.flip(pixels.swapaxes(0, 1) if transposed else pixels, reversed_axes)
-
-
-def _write_deep_png(path: Path, pixels: Host) -> None:
-    import av
-
-    if pixels.shape[2] == 2:
-        pixels = pixels[..., [0, 0, 0, 1]]
-    layout = _DEEP_FORMATS[pixels.shape[2]]
-    codec = av.CodecContext.create("png", "w")
-    codec.height, codec.width, codec.pix_fmt = *pixels.shape[:2], layout
-    frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), format=layout)
-    path.write_bytes(
-        b"".join(bytes(packet) for packet in [*codec.encode(frame), *codec.encode(None)])
-    )
+def _read_by_pillow(path: Path) -> tuple[Host, int, bytes | None, int]:
+    try:
+        # Given a name, it maps the file and scrambles a TIFF that has to be turned.
+        image: Any = Image.open(io.BytesIO(path.read_bytes()))
+    except UnidentifiedImageError:
+        raise ValueError("it is damaged, or not a picture of a kind that blarank knows") from None
+    with image:
+        # A profile for CMYK would misdescribe the converted pixels.
+        profile = image.info.get("icc_profile") if image.mode not in ("CMYK", "LAB") else None
+        if image.mode.startswith("I") or image.mode == "F":
+            pixels = np.asarray(image)[..., None]
+        elif image.format == "PNG" and any(";16" in str(tile[3]) for tile in image.tile):
+            # Pillow would drop the low bytes.
+            pixels = imagecodecs.png_decode(path.read_bytes())
+        else:
+            mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
+            pixels = np.atleast_3d(image.convert(mode + "A" * image.has_transparency_data))
+        # It has turned a TIFF upright by now, and taken the tag away.
+        orientation = image.getexif().get(_ORIENTATION_TAG, 1)
+        return pixels, orientation, profile, getattr(image, "n_frames", 1)

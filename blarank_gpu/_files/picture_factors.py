@@ -8,12 +8,22 @@ import numpy as np
 from .._arrays.contract import Host
 from .._results.low_rank import LowRank
 from .._results.storage import read_result, write_result
-from .images import Picture
+from . import Notify
+from .images import Picture, read_pixels
 
 
-def as_matrix(picture: Picture) -> Host:
+def as_matrix(picture: Picture, dtype: type = np.float32) -> Host:
     """Stack the channels one above another, so that they share their right vectors."""
-    return np.concatenate(np.moveaxis(picture.colours, 2, 0)).astype(np.float32)
+    return np.concatenate(np.moveaxis(picture.colours, 2, 0)).astype(dtype)
+
+
+def read_as_matrix(path: Path, notify: Notify) -> Host:
+    picture = read_pixels(path, notify)
+    if picture.colours.shape[2] > 1:
+        notify("stacked the red, green and blue channels one above another")
+    if picture.alpha is not None:
+        notify("left out the transparency")
+    return as_matrix(picture, np.float64)
 
 
 def as_picture(result: LowRank, like: Picture) -> Picture:
@@ -55,7 +65,7 @@ def write_factors(path: Path, result: LowRank, picture: Picture) -> None:
 def read_factors(path: Path) -> Picture:
     attributes, extras = read_result(path)
     if "image_channels" not in extras:
-        raise ValueError(f"{path} holds a matrix, not a picture from `blarank compress`")
+        raise ValueError("it holds a matrix, not a picture from `blarank compress`")
     blank = np.empty((0, 0, int(extras["image_channels"])), f"uint{extras['image_bits']}")
     profile = extras["image_profile"].tobytes() if "image_profile" in extras else None
     return as_picture(LowRank(**attributes), Picture(blank, extras.get("image_alpha"), profile))

@@ -1,11 +1,13 @@
 """Clips, from a video file or a folder of frames."""
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -40,11 +42,28 @@ def open_clip(path: Path, notify: Notify) -> Iterator[Clip]:
         stream = container.streams.video[0]
         rate = Fraction(stream.average_rate or _DEFAULT_RATE).limit_denominator(1001)
         length = stream.frames or round((container.duration or 0) / av.time_base * rate)
-        frames = (
-            Image.fromarray(frame.to_ndarray(format="rgb24")).rotate(frame.rotation, expand=True)
-            for frame in container.decode(stream)
-        )
+        # A length from the duration is only roughly right.
+        frames = _decoded(container, stream, length if stream.frames else int(0.9 * length))
         yield Clip(frames, length or None, rate)
+
+
+def _decoded(container: Any, stream: Any, promised: int) -> Iterator[Image.Image]:
+    count, latest, is_damaged = 0, 0.0, False
+    try:
+        for frame in container.decode(stream):
+            count, latest = count + 1, max(latest, frame.time or 0)
+            image = Image.fromarray(frame.to_ndarray(format="rgb24"))
+            yield image.rotate(frame.rotation, expand=True)
+    except av.FFmpegError:
+        if not count:
+            raise
+        is_damaged = True
+    # A file may count frames that repeat the last one, and which no decoder hands out.
+    reached = max(count, round(latest * (stream.average_rate or 0)) + 1)
+    if is_damaged or reached < promised:
+        claim = f" of {promised}" if promised > count else ""
+        message = f"the clip is cut off or damaged: only {count}{claim} frames could be read"
+        warnings.warn(message, stacklevel=1)
 
 
 def write_clip(path: Path, frames: Iterable[Host], rate: Fraction) -> None:
@@ -79,7 +98,7 @@ def _frame_files(folder: Path, notify: Notify) -> list[Path]:
 def _read_frame(path: Path, notify: Notify) -> Image.Image:
     try:
         colours = read_picture(path, notify).colours
-    except OSError as error:
+    except (OSError, ValueError) as error:
         raise ValueError(f"{path.name}: {error}") from error
     if colours.dtype == np.uint16:
         colours = np.rint(colours / 257).astype(np.uint8)

@@ -14,29 +14,11 @@ from matrices import with_spectrum
 from PIL import Image, ImageOps
 
 import blarank_gpu as bg
-from blarank_gpu._cli import main
 from blarank_gpu._cli.foreground import busiest
 from blarank_gpu._files import memory
 from blarank_gpu._files.images import Picture, read_picture, write_picture
 
 RGB = np.random.default_rng(0).integers(0, 256, (20, 30, 3), dtype=np.uint8)
-
-
-@pytest.fixture
-def blarank(tmp_path, monkeypatch, capsys):
-    """Run a command in a folder that holds a.npy; return its standard output and error."""
-    monkeypatch.chdir(tmp_path)
-    np.save("a.npy", with_spectrum((30, 20), [8.0, 4.0, 2.0, 0.5]))
-
-    def run(command, fails=False):
-        status = main(command.split())
-        out, err = capsys.readouterr()
-        assert bool(status) == fails, err
-        if fails:
-            assert (out, err.count("\n"), err[:7]) == ("", 1, "error: ")
-        return out, err
-
-    return run
 
 
 @pytest.mark.parametrize(

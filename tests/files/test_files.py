@@ -133,7 +133,8 @@ def test_ambiguity_asks_for_an_option(read_content, content, place, option, expe
         ("1,2\n3,1_0", "row 2, column 2"),
         ("1,5;2\n3;4.25", "row 2, column 2: .* decimal mark"),
         ("just words", "no rows of numbers"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(200)), "neither text"),
+        (b"\x7fELF" + bytes(range(200)), "neither text"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(200)), "damaged"),
         (pickle.dumps(A), "pickle"),
         (MARKET + "2 2 1\n1 1 1,5\n", "line 3"),
         (MARKET + "2 2 1\n1 1 1 7\n", "line 3"),
@@ -166,7 +167,14 @@ def save_hdf5_mat(path, arrays):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
+def save_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
 CONTAINERS = {
+    "a.h5": save_hdf5,
+    "a.pt": lambda path, arrays: torch.save({k: torch.tensor(v) for k, v in arrays.items()}, path),
     "a.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
     "a.mat": scipy.io.savemat,
     "hdf5.mat": save_hdf5_mat,
@@ -189,6 +197,29 @@ def test_containers(tmp_path, name):
     for key in (None, "three"):
         with pytest.raises(ValueError, match=r"--key: one \(4×3\), two \(4×3\)"):
             read(path, key)
+
+
+def test_a_matlab_struct(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"run": {"name": "x", "data": {"A": A}, "rate": 3.0}})
+    matrix, notes = read(tmp_path / "a.mat")
+    np.testing.assert_array_equal(matrix, A)
+    assert "'run.data.A'" in notes
+
+
+def test_a_checkpoint_with_other_objects_is_never_loaded(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "sprung"), "w")
+
+    torch.save({"A": torch.tensor(A), "trap": Trap()}, tmp_path / "a.pt")
+    with pytest.raises(ValueError, match="never loaded"):
+        read(tmp_path / "a.pt")
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_columns_of_an_array(tmp_path):
+    np.save(tmp_path / "a.npy", A)
+    np.testing.assert_array_equal(read(tmp_path / "a.npy", columns="-2")[0], A[:, ::2])
 
 
 def test_sparse_and_narrow_arrays(tmp_path):

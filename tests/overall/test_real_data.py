@@ -18,7 +18,8 @@ from bench.problems.data import (
     mandrill,
     mri_patches,
 )
-from blarank_gpu._cli.foreground import default_weight
+from blarank_gpu._cli.foreground import default_weight, separate
+from blarank_gpu._cli.search import default_rule
 from blarank_gpu._cli.semantic_index import SemanticIndex
 from blarank_gpu._files.matrices import read_matrix
 from blarank_gpu._files.tables import TableFormat
@@ -59,8 +60,9 @@ def test_promise_on_suitesparse_matrices(name):
         assert_promise(dense, bg.svd(sparse, share * norm, method=method, rng=0), share * norm)
 
 
-def test_cranfield_retrieval_matches_exact_lsi():
-    index = SemanticIndex(cranfield_texts(DATA, "cran.all.1400"), rtol=0.18, random_state=0)
+def test_cranfield_retrieval():
+    texts = cranfield_texts(DATA, "cran.all.1400")
+    index = SemanticIndex(texts, **default_rule(len(texts), None, None), random_state=0)
     judged = np.loadtxt(DATA / "text" / "cranfield" / "cranqrel", dtype=int)
     precisions = []
     # The judgements number the queries by position, not by their ids.
@@ -68,8 +70,7 @@ def test_cranfield_retrieval_matches_exact_lsi():
         relevant = judged[(judged[:, 0] == number) & (judged[:, 2] > 0), 1]
         places = 1 + np.flatnonzero(np.isin(1 + np.argsort(-index.scores(query)), relevant))
         precisions.append(np.mean(np.arange(1, len(places) + 1) / places))
-    assert index.rank == 140
-    assert np.mean(precisions) == pytest.approx(0.326, abs=0.005)
+    assert np.mean(precisions) > 0.33
 
 
 def test_bootstrap_objective():
@@ -82,13 +83,21 @@ def test_bootstrap_objective():
     assert objective <= 1.001 * 672_857
 
 
+def ghosts(pause):
+    """Return the share of a block that stays in our background, and in the median's."""
+    frames = grey_clip(DATA, "escalator", 120)
+    block = np.s_[60 : 60 + pause, 30:110, 50:100]
+    frames[block], clean = 240, frames[block].astype(float)
+    weight = default_weight(len(frames), frames[0].size)
+    ours = separate(frames[..., None], weight=weight, tol=1e-3, rng=0).low_rank
+    backgrounds = ours.reshape(frames.shape), np.median(frames, axis=0) + 0 * frames
+    return [np.mean(x[block] - clean) / np.mean(240 - clean) for x in backgrounds]
+
+
 def test_a_large_block_that_pauses_is_foreground():
-    frames = grey_clip(DATA, "escalator", 198).astype(np.float32)
-    block = np.s_[90:98, 30:110, 50:100]
-    frames[block], clean = 240, frames[block].copy()
-    A = frames.reshape(len(frames), -1)
-    L = bg.robust_pca(A, weight=default_weight(*A.shape), tol=1e-3, rng=0).low_rank
-    assert np.mean(L.reshape(frames.shape)[block] - clean) < 0.1 * np.mean(240 - clean)
+    assert ghosts(8)[0] < 0.1
+    ours, median = ghosts(40)
+    assert ours < median
 
 
 def test_matrix_market_samples():

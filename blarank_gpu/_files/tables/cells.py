@@ -37,9 +37,16 @@ _PLAIN = {
 }
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _COMPLEX = re.compile(rf"\(?(?:[+-]?{_REAL})?[+-]{_REAL}[ij]\)?|{_REAL}j")
-# A number in a dress that we do not read, which must not pass for a label.
-_DECORATED = re.compile(r"[-+(]?\s*[$€£¥][-\d.,\s]+\)?|[-+]?[\d.,\s]+[%$€£¥-]|\([\d.,\s]+\)")
-INTEGER = re.compile(r"[+-]?\d+")
+_TRUTHS = {"true": 1.0, "false": 0.0}
+# Numbers in a dress that we do not read, which must not pass for labels.
+_PRICE = re.compile(r"[-+(]?\s*[$€£¥]\s*[-\d.,\s]+\)?|[-+]?[\d.,\s]*\d\s*[$€£¥-]")
+_DIGITS = r"[+-]?\d+(?:[.,]\d*)?(?:[eE][+-]?\d+)?"
+_QUANTITY = re.compile(
+    rf"[\[({{<>~]+ ?{_DIGITS}\W*"
+    rf"|{_DIGITS}(?!st$|nd$|rd$|th$)(?: [^\d\s.,]\S{{0,7}}|[^\d\s.,]{{1,5}})"
+)
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average"}
+INTEGER = re.compile(r"[+-]?\d{1,30}")
 
 
 def clean(cell: str) -> str:
@@ -49,15 +56,36 @@ def clean(cell: str) -> str:
 
 
 def value(cell: str, decimal: str) -> complex | None:
-    if _NUMBERS[decimal].fullmatch(cell):
+    """Accountants write (560) for −560, and spreadsheets 3% for 0.03."""
+    plain = _NUMBERS[decimal].fullmatch
+    if plain(cell):
         return float(cell.translate(_PLAIN[decimal]))
+    if cell.endswith("%") and plain(digits := cell[:-1].rstrip()):
+        return float(digits.translate(_PLAIN[decimal])) / 100
+    if cell[:1] + cell[-1:] == "()" and cell[1] not in "+-" and plain(cell[1:-1]):
+        return -float(cell[1:-1].translate(_PLAIN[decimal]))
     if _COMPLEX.fullmatch(cell):
-        return complex(cell.replace("i", "j"))
-    return None
+        return complex(cell.strip("()").replace("i", "j"))
+    return _TRUTHS.get(cell.lower())
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in (*_NUMBERS.values(), _COMPLEX))
+    return bool(_NUMBERS["."].fullmatch(cell)) or any(value(cell, x) is not None for x in ",.")
+
+
+def rough_values(cells: list[str]) -> list[float]:
+    """Return those that are numbers, under the decimal mark that reads the most of them."""
+    readings = ([value(cell, mark) for cell in cells] for mark in ".,")
+    return max(([x.real for x in found if x is not None] for found in readings), key=len)
+
+
+def is_quantity(cell: str) -> bool:
+    """Tell whether this is a number with a unit, a currency or a stray bracket."""
+    return bool(_PRICE.fullmatch(cell) or _QUANTITY.fullmatch(cell))
+
+
+def names_a_total(cell: str) -> bool:
+    return cell.lower().rstrip(":") in _TOTALS
 
 
 def is_missing(cell: str) -> bool:
@@ -66,4 +94,4 @@ def is_missing(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    return not (is_number(cell) or is_missing(cell) or _DECORATED.fullmatch(cell))
+    return not (is_number(cell) or is_missing(cell) or _PRICE.fullmatch(cell))

@@ -1,95 +1,77 @@
-"""Finding the numbers in a table: past its title, header, row labels and footer."""
+"""Finding the numbers in a table from its first rows: past its title, header and labels."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-from . import Notify
-from .cells import INTEGER, is_missing, is_number, is_text
+from .. import Notify
+from .cells import INTEGER, is_number, is_text, names_a_total, rough_values
+from .columns import are_labels, choose_columns, counts_from, has_fractions
+from .rows import Row, TableFormat
 
-_INDEX_NAMES = {"", "unnamed: 0", "index", "id", "#", "no", "no.", "nr", "row"}
-_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average"}
 _YEARS = range(1800, 2200)
+# A first row in order may be an axis if it is this long, or lies this far beyond the other rows.
+_LONG_AXIS, _FAR_BEYOND = 7, 3
+_ROWS_COMPARED = 8
 
 
 @dataclass(frozen=True)
-class Row:
-    line: int
-    """Counted from 1, as an editor or a spreadsheet shows it."""
-    cells: list[str]
+class Layout:
+    names: Row
+    """Without cells if there is no header."""
+    body: list[Row]
+    """The first rows of numbers."""
+    width: int
+    columns: list[int]
 
-    @property
-    def extent(self) -> int:
-        """The number of cells up to the last filled one."""
-        return next((i for i in range(len(self.cells), 0, -1) if self.cells[i - 1]), 0)
-
-    @property
-    def is_words(self) -> bool:
-        return any(map(is_text, self.cells)) and not any(map(is_number, self.cells))
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+    def require_width(self, row: Row) -> None:
+        if row.extent > self.width:
+            raise ValueError(_too_long(row, self.width))
 
 
-def find_numbers(
-    rows: list[Row], header: bool | None, labels: bool | None, notify: Notify
-) -> tuple[list[Row], range]:
-    """Return the rows and the columns of the matrix. ``header`` and ``labels`` overrule guesses."""
+def find_layout(rows: list[Row], stated: TableFormat, notify: Notify) -> Layout:
     width = max(Counter(row.extent for row in rows).items(), key=lambda pair: pair[::-1])[0]
     start = _count_leading_words(rows, width)
-    stop = len(rows)
-    while (
-        stop > start
-        and rows[stop - 1].is_words
-        and sum(map(bool, rows[stop - 1].cells)) == 1 < width
-    ):
-        stop -= 1
-    while stop > start + 1 and _names_a_total(next(filter(None, rows[stop - 1].cells))):
-        stop -= 1
-    body = rows[start:stop]
+    body = rows[start : len(rows) - count_footer(reversed(rows[start + 1 :]), width)]
     if not body:
         raise ValueError("it holds no rows of numbers")
-    first = min(
-        next(i for i, cell in enumerate(row.cells) if cell)
-        for row in rows[max(start - 1, 0) : stop]
-    )
+    above = rows[max(start - 1, 0) : start]
+    first = min(next(i for i, cell in enumerate(row.cells) if cell) for row in above + body)
 
     # A lone cell above a wider table is a title, and the header may still be to come.
-    names = (
-        rows[start - 1]
-        if start and (sum(map(bool, rows[start - 1].cells)) > 1 or width - first <= 2)
-        else None
-    )
-    if (
-        names is None
-        and len(body) > 1
-        and (_is_numeric_header(body, first, notify) if header is None else header)
-    ):
+    headers = [row for row in rows[:start] if sum(map(bool, row.cells)) > 1 or width - first <= 2]
+    names = headers[-1] if headers and headers[-1] in above else Row(0, [])
+    is_open = not names.cells and len(body) > 1
+    if is_open and (_is_header(body, first, notify) if stated.header is None else stated.header):
         names, body, start = body[0], body[1:], start + 1
-    for row in rows[:start] + rows[stop:]:
-        kind = "header" if row is names else "title" if row.line < body[0].line else "footer"
-        notify(f"skipped the {kind} in row {row.line}: {', '.join(filter(None, row.cells))[:60]}")
+    for row in rows[:start]:
+        notify(
+            f"skipped the {'header' if row is names else 'title'} in row {row.line}: {row.summary}"
+        )
 
     last = _width_of(body, names)
     if all(len(row.cells) > last for row in body):
         notify(f"skipped the empty column {last + 1}")
-    if names and last - first > 2 and _names_a_total(names.cell(last - 1)):
-        notify(f"skipped the column {names.cell(last - 1)!r}")
-        last -= 1
-    if labels or (
-        labels is None and last - first > 1 and _is_index(body, names, first, last, notify)
-    ):
-        notify(f"skipped the row labels in column {first + 1}")
-        first += 1
-    while last - first > 1 and _are_labels(body, first):
-        notify(f"skipped the row labels in column {first + 1}")
-        first += 1
-    while last - first > 1 and _are_labels(body, last - 1):
-        notify(f"skipped the row labels in column {last}")
-        last -= 1
-    if first >= last:
-        raise ValueError("it holds no columns of numbers")
-    return body, range(first, last)
+    # R leaves its row names without a name.
+    corner = [row.cell(first) for row in body]
+    lacks_a_name = names.extent == len(names.cells) == last - 1 and bool(names.cell(first))
+    if lacks_a_name and (are_labels(body, first) or all(map(INTEGER.fullmatch, corner))):
+        names = Row(names.line, ["", *names.cells])
+    return Layout(
+        names, body, last, choose_columns(body, names, range(first, last), stated, notify)
+    )
+
+
+def count_footer(from_the_end: Iterator[Row], width: int) -> int:
+    """Count the notes, and above them the totals."""
+    count, may_be_a_note = 0, width > 1
+    for row in from_the_end:
+        may_be_a_note = may_be_a_note and row.is_words and sum(map(bool, row.cells)) == 1
+        if not (may_be_a_note or names_a_total(next(filter(None, row.cells)))):
+            break
+        count += 1
+    return count
 
 
 def _count_leading_words(rows: list[Row], width: int) -> int:
@@ -103,95 +85,71 @@ def _count_leading_words(rows: list[Row], width: int) -> int:
     return count
 
 
-def _width_of(body: list[Row], names: Row | None) -> int:
+def _width_of(body: list[Row], names: Row) -> int:
     extents = Counter(row.extent for row in body)
     usual = max(extents, key=lambda extent: (extents[extent], extent))
     for row in body:
         # Rows padded to one length have empty cells instead, which are reported as such.
         if row.extent > usual and len(row.cells) > len(body[0].cells):
-            raise ValueError(
-                f"row {row.line}, column {usual + 1}: this row has {row.extent} cells"
-                f" and most have {usual}"
-            )
-    return max(*extents, names.extent if names and len(names.cells) <= len(body[0].cells) else 0)
+            raise ValueError(_too_long(row, usual))
+    return max(*extents, names.extent if len(names.cells) <= len(body[0].cells) else 0)
 
 
-def _names_a_total(cell: str) -> bool:
-    return cell.lower().rstrip(":") in _TOTALS
+def _too_long(row: Row, usual: int) -> str:
+    return (
+        f"row {row.line}, column {usual + 1}: this row has {row.extent} cells and most have {usual}"
+    )
 
 
-def _are_labels(body: list[Row], column: int) -> bool:
-    cells = (row.cell(column) for row in body)
-    if not all(is_text(cell) or is_missing(cell) for cell in cells):
-        return False
-    return any(is_text(row.cell(column)) for row in body)
-
-
-def _counts_from(cells: list[str], *starts: int) -> bool:
-    return any(cells == [str(i) for i in range(s, s + len(cells))] for s in starts)
-
-
-def _has_fractions(rows: list[Row], first: int) -> bool:
-    cells = (cell for row in rows for cell in row.cells[first:])
-    return any(is_number(cell) and not INTEGER.fullmatch(cell) for cell in cells)
-
-
-def _is_numeric_header(body: list[Row], first: int, notify: Notify) -> bool:
+def _is_header(body: list[Row], first: int, notify: Notify) -> bool:
     """Tell whether the first row is a header that has numbers for names, as pandas writes."""
     top, rest = body[0], body[1:]
     corner, *others = top.cells[first : top.extent]
-    has_labels = _are_labels(rest, first)
+    has_labels, beneath = are_labels(rest, first), [row.cell(first) for row in rest]
     if not corner:
-        has_index = _counts_from([row.cell(first) for row in rest], 0, 1)
-        return (
-            has_labels
-            or _counts_from(others, 0)
-            or (has_index and not _has_fractions([top], first))
+        has_index = counts_from(beneath, 0, 1) and (
+            len(rest) > 2 or not has_fractions([top], first)
         )
+        numbered = [cell for cell in others if cell]
+        if has_labels or has_index or counts_from(numbered, 0):
+            return True
 
-    names = others if has_labels else [corner, *others]
+    names = others if has_labels or not is_number(corner) else [corner, *others]
     # Names of which some are words and some are numbers cannot be a row of data.
-    words = sum(map(is_text, names))
-    if words > 1 and words >= len(names) / 2:
+    over_numbers = [is_text(top.cell(i)) and is_number(rest[0].cell(i)) for i in range(top.extent)]
+    if sum(over_numbers) >= max(2, len(names) / 2):
         return True
-    if words or len(names) < 2 or not all(INTEGER.fullmatch(name) for name in names):
+    if len(names) < 2 or not all(map(is_number, names)):
         return False
-    numbers, over_fractions = (
-        [int(name) for name in names],
-        _has_fractions(rest, first + has_labels),
-    )
-    are_years = all(a in _YEARS and b in _YEARS and a < b for a, b in pairwise(numbers))
-    if _counts_from(names, 0) and over_fractions:
+    start = top.extent - len(names)
+    if counts_from(names, 0) and (has_fractions(rest, start) or over_numbers[first]):
         return True
-    if are_years or (len(names) > 3 and _counts_from(names, 1) and over_fractions):
+    if _may_be_an_axis(names, rest, start):
+        if over_numbers[first]:
+            return True
         raise ValueError(
-            f"row {top.line}, column {first + has_labels + 1}: {', '.join(names[:3])}… may be a"
-            " header or data; pass --header or --no-header"
+            f"row {top.line}, column {start + 1}: {', '.join(names[:3])}… may be a header or data;"
+            " pass --header or --no-header"
         )
-    if _counts_from(names, 0):
+    if counts_from(names, 0):
         notify(f"row {top.line} counts from 0 but was read as data; --header skips it")
     return False
 
 
-def _is_index(body: list[Row], names: Row | None, first: int, last: int, notify: Notify) -> bool:
-    """Tell whether the first column numbers the rows, as pandas and R write."""
-    cells = [row.cell(first) for row in body]
-    counts = len(cells) > 2 and _counts_from(cells, 0, 1)
-    if names is not None:
-        name = names.cell(first).lower()
-        lacks_a_name = names.extent == last - 1 and bool(name)
-        is_unnamed = name in ("", "unnamed: 0")
-        if (
-            is_unnamed
-            or (lacks_a_name and _counts_from(cells, 0, 1))
-            or (counts and name in _INDEX_NAMES)
-        ):
+def _may_be_an_axis(names: list[str], rest: list[Row], start: int) -> bool:
+    """Tell whether these are years, wavelengths or the like, unlike the rows beneath."""
+
+    def is_ordered(numbers: list[float]) -> bool:
+        return {(b > a) - (b < a) for a, b in pairwise(numbers)} in ({1}, {-1})
+
+    axis = rough_values(names)
+    if not is_ordered(axis):
+        return False
+    if all(map(INTEGER.fullmatch, names)):
+        are_years = axis[0] < axis[1] and all(int(name) in _YEARS for name in names)
+        if are_years or (len(names) > 3 and counts_from(names, 1) and has_fractions(rest, start)):
             return True
-    if counts:
-        if names is None and cells[0] == "0" and _has_fractions(body, first + 1):
-            raise ValueError(
-                f"row {body[0].line}, column {first + 1}: 0, 1, 2… may be row numbers or data;"
-                " pass --row-labels or --no-row-labels"
-            )
-        notify(f"column {first + 1} counts the rows but was read as data; --row-labels skips it")
-    return False
+    beneath = [rough_values(row.cells[start:]) for row in rest[:_ROWS_COMPARED]]
+    largest = max((abs(number) for row in beneath for number in row), default=0)
+    is_far = len(axis) > 2 and len(rest) > 1 and min(axis) > _FAR_BEYOND * largest
+    return is_far or (len(axis) >= _LONG_AXIS and not any(map(is_ordered, beneath)))

@@ -1,0 +1,63 @@
+"""Model checkpoints. Torch's own format is a pickle, of which only tensors are ever taken."""
+
+import pickle
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import scipy.sparse
+
+from .._arrays.extras import needs_extra
+from .catalogue import Catalogue
+from .memory import require_room_for
+
+
+def open_safetensors(path: Path) -> Catalogue:
+    import ml_dtypes  # noqa: F401  (teaches NumPy bfloat16)
+    from safetensors import safe_open
+
+    file: Any = safe_open(path, framework="np")
+    names = file.keys()
+    shapes = {name: tuple(file.get_slice(name).get_shape()) for name in names}
+
+    def load(name: str) -> Any:
+        require_room_for(shapes[name], 4)
+        return file.get_tensor(name)
+
+    return Catalogue(shapes, load, holds_weights=True)
+
+
+def open_torch(path: Path) -> Catalogue:
+    with needs_extra("torch", "a torch checkpoint"):
+        import torch
+
+    def tensors(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, torch.Tensor):
+            yield name, value
+        elif isinstance(value, Mapping | list | tuple):
+            for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+                yield from tensors(item, f"{name}.{key}" if name else str(key))
+
+    def load(name: str) -> Any:
+        tensor = found[name].detach()
+        tensor = tensor.dequantize() if tensor.is_quantized else tensor
+        if tensor.is_floating_point() and tensor.dtype != torch.float64:
+            tensor = tensor.float()
+        if tensor.layout == torch.strided:
+            require_room_for(tuple(tensor.shape), tensor.element_size())
+            return tensor.numpy(force=True)
+        coo = tensor.to_sparse_coo()
+        entries = coo._values().numpy(), tuple(coo._indices().numpy())
+        return scipy.sparse.coo_array(entries, shape=tuple(coo.shape))
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            saved = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    except pickle.UnpicklingError:
+        raise ValueError(
+            "it is a pickle of more than tensors, which is never loaded: save a state_dict()"
+        ) from None
+    found = dict(tensors(saved, ""))
+    return Catalogue({name: tuple(x.shape) for name, x in found.items()}, load, "" not in found)

@@ -1,0 +1,47 @@
+"""HDF5 files, with sparse matrices as AnnData stores them."""
+
+from pathlib import Path
+from typing import Any
+
+import scipy.sparse
+
+from .arrays import checked_sparse
+from .catalogue import Catalogue, Shapes
+from .memory import require_room_for
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SPARSE = {"csr_matrix": scipy.sparse.csr_array, "csc_matrix": scipy.sparse.csc_array}
+# A larger matrix stays on disk, and `svd` streams it.
+_MOST_BYTES_LOADED = 2**26
+
+
+def open_hdf5(path: Path) -> Catalogue:
+    import h5py
+
+    # It closes with the last of its datasets.
+    file = h5py.File(path, "r")
+    shapes: Shapes = {}
+
+    def note(name: str, item: Any) -> None:
+        if _sparse_kind(item):
+            shapes[name] = tuple(map(int, item.attrs["shape"]))
+        elif isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc":
+            shapes.update({} if _sparse_kind(item.parent) else {name: item.shape or ()})
+
+    def load(name: str) -> Any:
+        item = file[name]
+        if kind := _sparse_kind(item):
+            require_room_for(shapes[name], entries=len(item["data"]))
+            parts = tuple(item[part][()] for part in ("data", "indices", "indptr"))
+            return checked_sparse(kind(parts, shapes[name]))
+        if item.ndim == 2 and item.nbytes > _MOST_BYTES_LOADED:
+            return item
+        require_room_for(shapes[name], item.dtype.itemsize)
+        return item[()]
+
+    file.visititems(note)
+    return Catalogue(shapes, load)
+
+
+def _sparse_kind(item: Any) -> Any:
+    return _SPARSE.get(str(item.attrs.get("encoding-type")))

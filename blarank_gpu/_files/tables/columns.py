@@ -1,0 +1,149 @@
+"""Telling a table's columns of data from its labels, which may be numbers too."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+
+from .. import Notify
+from .cells import INTEGER, is_missing, is_number, is_quantity, is_text, names_a_total, rough_values
+from .rows import Row, TableFormat
+from .selection import Selection
+
+# Whole numbers under these names are labels wherever they stand.
+_IDENTIFIERS = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|id[ _].*|index|idx|level_\d)|.*[a-z]I[dD]")
+_CLOCKS = re.compile(r"(?i)(.*[ _.-])?(timestamp|datetime|date)([ _.-].*)?")
+# Under these they are so only on the left, and in order.
+_AXES = re.compile(
+    r"(?i)(#|no\.?|nr\.?|row|time|year|month|week|day|epoch|step|frame|sample|subject|patient"
+    r"|wavelength|wavenumber)([ _]?[(\[].*|[ _](s|ms|nm|no|nr|number))?"
+)
+_UNNAMED = re.compile(r"(?i)|unnamed: \d+|__index_level_\d+__")
+_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
+_UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
+_MOST_INDEX_LEVELS = 3
+# Fewer rises than this in a row may well be chance.
+_LEAST_RISES = 4
+
+
+def choose_columns(
+    body: list[Row], names: Row, span: range, stated: TableFormat, notify: Notify
+) -> list[int]:
+    """Return the columns of the matrix, from the first rows. ``names`` may have no cells."""
+    selection = Selection([], set())
+    if stated.columns is not None:
+        selection = Selection.parse(stated.columns, names.cells, span.stop)
+    columns = selection.among(span)
+    if selection.kept:
+        return columns
+
+    def skip(column: int, what: str = "row labels in") -> None:
+        columns.remove(column)
+        name = f" ({names.cell(column)[:40]})" if names.cell(column) else ""
+        notify(f"skipped the {what} column {column + 1}{name}; --columns chooses otherwise")
+
+    may_guess = stated.row_labels is not False
+    if stated.row_labels and span.start in columns:
+        skip(span.start)
+    if len(columns) > 2 and names_a_total(names.cell(columns[-1])):
+        skip(columns[-1], "totals in")
+    for column in list(columns):
+        if len(columns) > 1 and not (names.cell(column) or any(_cells(body, column))):
+            skip(column, "empty")
+    for column in list(columns) if may_guess else ():
+        if len(columns) > 1 and _is_named_as_labels(body, names.cell(column), column):
+            skip(column)
+    while len(columns) > 1 and (
+        _are_words(body, columns[0]) or (may_guess and _is_index(body, names, columns[0]))
+    ):
+        skip(columns[0])
+    while len(columns) > 1 and _are_words(body, columns[-1]):
+        skip(columns[-1])
+    if not columns:
+        raise ValueError("it holds no columns of numbers")
+    if may_guess and stated.columns is None and len(columns) > 1:
+        _refuse_an_unnamed_index(body, names, span.start, columns, notify)
+    return columns
+
+
+def are_labels(body: list[Row], column: int) -> bool:
+    cells = (row.cell(column) for row in body)
+    if not all(is_text(cell) or is_missing(cell) for cell in cells):
+        return False
+    return any(is_text(row.cell(column)) for row in body)
+
+
+def counts_from(cells: list[str], *starts: int) -> bool:
+    return any(cells == [str(i) for i in range(s, s + len(cells))] for s in starts)
+
+
+def has_fractions(rows: list[Row], first: int) -> bool:
+    cells = (cell for row in rows for cell in row.cells[first:])
+    return any(is_number(cell) and not INTEGER.fullmatch(cell) for cell in cells)
+
+
+def _cells(body: list[Row], column: int) -> list[str]:
+    return [row.cell(column) for row in body]
+
+
+def _all_match(pattern: re.Pattern[str], cells: list[str]) -> bool:
+    return all(map(pattern.fullmatch, cells))
+
+
+def _are_words(body: list[Row], column: int) -> bool:
+    """Numbers with a unit or a bracket are no labels, and so get an error when they are read."""
+    texts = filter(is_text, _cells(body, column))
+    return are_labels(body, column) and not all(map(is_quantity, texts))
+
+
+def _is_named_as_labels(body: list[Row], name: str, column: int) -> bool:
+    if _IDENTIFIERS.fullmatch(name):
+        return all(INTEGER.fullmatch(cell) or is_text(cell) for cell in _cells(body, column))
+    return bool(_CLOCKS.fullmatch(name))
+
+
+def _is_index(body: list[Row], names: Row, column: int) -> bool:
+    cells, name = _cells(body, column), names.cell(column)
+    if any(names.cells[column:]) and _UNNAMED.fullmatch(name):
+        return True
+    if len(cells) > 2 and _all_match(_DATE, cells):
+        return True
+    steps = [b - a for a, b in pairwise(rough_values(cells))]
+    is_ordered = len(steps) > 1 and any(steps) and (min(steps) >= 0 or max(steps) <= 0)
+    is_counter = _all_match(INTEGER, cells) and name.lower() in ("year", "month", "day")
+    is_axis = bool(_AXES.fullmatch(name)) or _all_match(_UNIX_TIME, cells)
+    return is_axis and (is_ordered or is_counter)
+
+
+def _refuse_an_unnamed_index(
+    body: list[Row], names: Row, first: int, columns: list[int], notify: Notify
+) -> None:
+    """Stop at whole numbers that put the rows in order, alone or as the last of several levels."""
+    cells = _cells(body, columns[0])
+    counts = len(cells) > 2 and counts_from(cells, 0, 1)
+    for last in _leading_integers(body, columns):
+        pairs = [(a, b) for a, b in pairwise(body) if a.cells[first:last] == b.cells[first:last]]
+        rises = [int(b.cell(last)) - int(a.cell(last)) for a, b in pairs]
+        is_ordered = len(rises) >= max(_LEAST_RISES, len(body) / 3) and min(rises) > 0
+        is_from_zero = counts and cells[0] == "0" and not names.cells
+        # Among whole numbers it takes more: steps of one, beside a column that does not just rise.
+        beside = [b - a for a, b in pairwise(rough_values(_cells(body, last + 1)))]
+        stands_out = set(rises) == {1} and len(rises) >= 2 * _LEAST_RISES and min(beside or [0]) < 0
+        if (is_ordered or is_from_zero) and (has_fractions(body, last + 1) or stands_out):
+            drops = ",".join(f"-{column + 1}" for column in columns if column <= last)
+            raise ValueError(
+                f"row {body[0].line}, column {columns[0] + 1}: {', '.join(cells[:3])}… may be"
+                f" labels or data; pass --columns={drops} to drop them"
+                f"{' (or --row-labels)' if drops == f'-{first + 1}' else ''}, or --no-row-labels"
+            )
+    if counts:
+        notify(
+            f"column {columns[0] + 1} counts the rows but was read as data;"
+            " --columns or --row-labels drops it"
+        )
+
+
+def _leading_integers(body: list[Row], columns: list[int]) -> Iterator[int]:
+    for column in columns[:-1][:_MOST_INDEX_LEVELS]:
+        if not _all_match(INTEGER, _cells(body, column)):
+            return
+        yield column
