@@ -15,7 +15,15 @@ from .._files.catalogue import Catalogue
 from .._results.storage import write_result
 from . import console, describe, outputs, printable, reports
 
-_TABLE_OPTIONS = ("encoding", "delimiter", "decimal", "header", "row_labels", "columns")
+_TABLE_OPTIONS = (
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header",
+    "row_labels",
+    "columns",
+    "skip_rows",
+)
 _EXAMPLES = """\b
 Examples:
   blarank svd data.csv --center --columns=-id
@@ -71,6 +79,7 @@ def _bytes(context: click.Context, option: click.Parameter, text: str | None) ->
     help="Columns to keep, by name, number from 1 or range: height,4,7-9."
     " A minus drops one: -id,-2.",
 )
+@click.option("--skip-rows", type=click.IntRange(0), default=0, help="Ignore a table's first rows.")
 @click.option("--encoding", help="Of a text file.  [default: detected]")
 @click.option("--delimiter", callback=_delimiter, help="Of a table.  [default: detected]")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Of a table.  [default: detected]")

@@ -17,6 +17,37 @@ _INVISIBLE = regex.compile(r"[\u00ad\u200c\u200d\u0640]")
 _PLAIN_LETTERS = str.maketrans(
     {"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe", "ħ": "h"}
 )
+_SINGULARS = dict(
+    pair.split(":")
+    for pair in [
+        "men:man",
+        "women:woman",
+        "children:child",
+        "feet:foot",
+        "teeth:tooth",
+        "geese:goose",
+        "mice:mouse",
+        "lenses:lens",
+        "knives:knife",
+        "wives:wife",
+        "halves:half",
+        "wolves:wolf",
+        "shelves:shelf",
+        "calves:calf",
+        "quizzes:quiz",
+        "matrices:matrix",
+        "indices:index",
+        "vertices:vertex",
+        "criteria:criterion",
+        "phenomena:phenomenon",
+        "spectra:spectrum",
+        "bacteria:bacterium",
+        "nuclei:nucleus",
+        "radii:radius",
+        "fungi:fungus",
+        "larvae:larva",
+    ]
+)
 _STEMMER = snowballstemmer.stemmer("english")
 
 
@@ -40,4 +71,6 @@ def _folded(text: str) -> str:
 
 @functools.lru_cache(maxsize=2**18)
 def _stem(word: str) -> str:
-    return str(_STEMMER.stemWord(word))
+    stem = str(_STEMMER.stemWord(_SINGULARS.get(word, word)))
+    # The stemmer keeps bus and buses apart, and likewise crisis and crises.
+    return stem[:-1] if stem.endswith(("se", "si")) else stem

@@ -43,7 +43,7 @@ def read_picture(path: Path, notify: Notify) -> Picture:
     if colours.dtype in (np.uint8, np.uint16):
         return picture
     if colours.dtype.kind == "f" or colours.min() < 0 or colours.max() > 65535:
-        raise ValueError("its pixels are neither 8-bit nor 16-bit, which only `svd` takes")
+        raise ValueError("its pixels are not whole numbers from 0 to 65535, so only `svd` takes it")
     return Picture(colours.astype(np.uint16), None, picture.profile)
 
 

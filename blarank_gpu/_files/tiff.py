@@ -25,7 +25,8 @@ def read_tiff(path: Path) -> tuple[Host, int, bytes | None, int] | None:
         profile, pages = page.tags.valueof("InterColorProfile"), len(file.pages)
     # Channels lie either in planes or side by side.
     pixels = np.concatenate(list(pixels), axis=2)
-    colours = 1 if page.photometric in _GREY else 3
+    # Three bands without a name are mostly red, green and blue.
+    colours = 1 if page.photometric in _GREY and pixels.shape[2] != 3 else 3
     has_alpha = pixels.shape[2] > colours and any(x in _ALPHA for x in page.extrasamples[:1])
     if pixels.shape[2] > colours + has_alpha + (colours == 3):
         raise ValueError(f"it has {pixels.shape[2]} channels, and a picture is grey or RGB")
@@ -36,7 +37,7 @@ def read_tiff(path: Path) -> tuple[Host, int, bytes | None, int] | None:
             straight = pixels[..., :-1] * (white / np.maximum(pixels[..., -1:], 1))
             pixels[..., :-1] = np.rint(straight).clip(0, white)
         if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
-            pixels[..., 0] = white - pixels[..., 0]
+            pixels[..., :colours] = white - pixels[..., :colours]
     return pixels, orientation, profile, pages
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from blarank_gpu._cli.words import terms
+
 TEXTS = [
     "the fire spread through the system",
     "two rockets reached orbit",
@@ -38,6 +40,10 @@ def hits(blarank, query, source="lines.txt"):
 def test_words_of_any_script(blarank, query, line):
     Path("lines.txt").write_text("\n".join(TEXTS), "utf-8")
     assert hits(blarank, query)[0] == f"line {line}"
+
+
+def test_plurals():
+    assert terms("buses gases crises analyses children") == terms("bus gas crisis analysis child")
 
 
 def test_an_exact_match_is_not_buried(blarank):

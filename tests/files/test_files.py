@@ -217,6 +217,13 @@ def test_a_checkpoint_with_other_objects_is_never_loaded(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
+def test_packed_numbers_in_hdf5(tmp_path):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["A"] = (4 * (A - 1)).astype(np.int16)
+        file["A"].attrs.update(scale_factor=0.25, add_offset=1.0, _FillValue=-999)
+    np.testing.assert_array_equal(read(tmp_path / "a.nc")[0], A)
+
+
 def test_columns_of_an_array(tmp_path):
     np.save(tmp_path / "a.npy", A)
     np.testing.assert_array_equal(read(tmp_path / "a.npy", columns="-2")[0], A[:, ::2])

@@ -1,6 +1,7 @@
 """Tables with doubtful columns and cells, in every container, and random ones."""
 
 import io
+import sys
 import zipfile
 
 import numpy as np
@@ -80,10 +81,15 @@ def test_an_index_of_two_levels(read, save, columns):
         (as_csv(beside(g=STEPS // 4, k=STEPS % 4)), "--columns=-1,-2 ", {"columns": "-g,-k"}),
         (as_csv(beside(g=list("xxxxyyyyzzzz"), k=STEPS % 4)), "--columns=-2 ", {"columns": "-2"}),
         (FRAME.to_csv(index=False, header=[400.5, 410.0, 420.5]), "--header", {"header": True}),
+        (
+            FRAME.set_axis(list("uvwxyz") * 2).to_csv(header=[0, 6, 24], index_label="gene"),
+            "--header",
+            {"header": True},
+        ),
         (as_csv(FRAME.assign(w="5.3 kg")), "column 4: '5.3 kg'.*--columns=-4", {"columns": "1-3"}),
         (as_csv(FRAME.assign(w="$5")), "column 4: .*--columns=-4", {"columns": "a,B,3"}),
     ],
-    ids=["rising", "two levels", "within groups", "wavelengths", "unit", "currency"],
+    ids=["rising", "two levels", "within groups", "wavelengths", "hours", "unit", "currency"],
 )
 def test_doubt_names_the_flag_that_settles_it(read, content, flag, option):
     with pytest.raises(ValueError, match=flag):
@@ -105,6 +111,55 @@ def test_columns(read, save):
 def test_a_hole_is_named(read, save):
     with pytest.raises(ValueError, match=r"row [34], column 2.*--columns=-2"):
         read(save(FRAME.mask(A[2, 1] == A)))
+
+
+@pytest.mark.parametrize("top", [list("xxy"), [10, 10, 20]])
+@pytest.mark.parametrize("index", [STEPS, list("uvwxyz") * 2])
+def test_a_header_of_two_levels(read, top, index):
+    frame = pd.DataFrame(A, index, pd.MultiIndex.from_arrays([top, [1, 2, 1]]))
+    np.testing.assert_array_equal(read(frame.to_csv())[0], A)
+
+
+@pytest.mark.parametrize(
+    ("save", "library", "extra"),
+    [
+        (as_workbook, "python_calamine", "excel"),
+        (pd.DataFrame.to_parquet, "pyarrow.parquet", "parquet"),
+    ],
+)
+def test_a_missing_library_names_its_extra(read, monkeypatch, save, library, extra):
+    content = save(FRAME)
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ImportError, match=rf"blarank-gpu\[{extra}\]"):
+        read(content)
+
+
+def test_a_row_of_units_can_be_skipped(read):
+    content = as_csv(FRAME).replace("\n", "\n-,1/s,1\n", 1)
+    with pytest.raises(ValueError, match="--skip-rows 2"):
+        read(content)
+    np.testing.assert_array_equal(read(content, skip_rows=2)[0], A)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        np.arange(60).reshape(12, 5),
+        np.vander(np.linspace(1, 2, 9)),
+        1 / (STEPS[:, None] + STEPS + 1),
+        np.tri(10),
+        20200101 + np.arange(27).reshape(9, 3),
+    ],
+    ids=["counting", "Vandermonde", "Hilbert", "triangle", "like dates"],
+)
+def test_a_structured_matrix_is_read_whole(read, matrix):
+    np.savetxt(text := io.StringIO(), matrix, "%.17g", ",")
+    np.testing.assert_array_equal(read(text.getvalue())[0], matrix)
+
+
+def test_only_a_total_that_adds_up_is_skipped(read):
+    np.testing.assert_array_equal(read(as_csv(FRAME.assign(total=A.sum(axis=1))))[0], A)
+    np.testing.assert_array_equal(read(as_csv(FRAME.rename(columns={"c": "mean"})))[0], A)
 
 
 def test_sheets_and_lists_of_numbers(read):

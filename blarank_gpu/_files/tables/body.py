@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..._arrays.contract import Host
-from .cells import is_missing, is_number, is_quantity, is_text, value
+from .cells import is_missing, is_number, is_quantity, value
 from .layout import Layout
 from .rows import Record, Row
 
@@ -106,9 +106,9 @@ class Body:
         else:
             problem = f"{cell[:40]!r} is not a {'plain ' if is_quantity(cell) else ''}number"
         advice = f"correct it, or drop the column with --columns=-{column + 1}"
-        is_first = row.line == self._layout.body[0].line and not self._layout.names.cells
-        if is_first and is_text(cell) and not is_quantity(cell):
-            advice += "; if this row is a header, pass --header"
+        if row.line == self._layout.body[0].line and not is_quantity(cell):
+            flag = f"--skip-rows {row.line}" if self._layout.names.cells else "--header"
+            advice += f"; if this row is a header, pass {flag}"
         raise ValueError(f"{place}: {problem}; {advice}")
 
 

@@ -10,17 +10,25 @@ from .rows import Row, TableFormat
 from .selection import Selection
 
 # Whole numbers under these names are labels wherever they stand.
-_IDENTIFIERS = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|id[ _].*|index|idx|level_\d)|.*[a-z]I[dD]")
+_IDENTIFIERS = re.compile(
+    r"(?i:(.*[ _.-]|customer|user|patient|subject|sample|item|order|product)?(id|uuid)"
+    r"|id[ _].*|index|idx|level_\d|zip([ _]?code)?|postcode)|.*[a-z]I[dD]"
+)
 _CLOCKS = re.compile(r"(?i)(.*[ _.-])?(timestamp|datetime|date)([ _.-].*)?")
 # Under these they are so only on the left, and in order.
 _AXES = re.compile(
-    r"(?i)(#|no\.?|nr\.?|row|time|year|month|week|day|epoch|step|frame|sample|subject|patient"
+    r"(?i)(#|no\.?|nr\.?|row|t|time|year|month|week|day|epoch|step|frame|sample|subject|patient"
     r"|wavelength|wavenumber)([ _]?[(\[].*|[ _](s|ms|nm|no|nr|number))?"
 )
+# Or, under these, if they are whole.
+_COUNTERS = re.compile(r"(?i)year|month|day|subject|patient|participant|.*[ _](no|nr)\.?")
 _UNNAMED = re.compile(r"(?i)|unnamed: \d+|__index_level_\d+__")
 _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
 _UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
 _MOST_INDEX_LEVELS = 3
+_TOTAL_ROUNDING = 0.05
+# Whole numbers this many times the size of all beside them decide the result alone.
+_OVERWHELMING = 100
 # Fewer rises than this in a row may well be chance.
 _LEAST_RISES = 4
 
@@ -44,7 +52,7 @@ def choose_columns(
     may_guess = stated.row_labels is not False
     if stated.row_labels and span.start in columns:
         skip(span.start)
-    if len(columns) > 2 and names_a_total(names.cell(columns[-1])):
+    if len(columns) > 2 and names_a_total(names.cell(columns[-1])) and _adds_up(body[0], columns):
         skip(columns[-1], "totals in")
     for column in list(columns):
         if len(columns) > 1 and not (names.cell(column) or any(_cells(body, column))):
@@ -98,20 +106,38 @@ def _are_words(body: list[Row], column: int) -> bool:
 def _is_named_as_labels(body: list[Row], name: str, column: int) -> bool:
     if _IDENTIFIERS.fullmatch(name):
         return all(INTEGER.fullmatch(cell) or is_text(cell) for cell in _cells(body, column))
-    return bool(_CLOCKS.fullmatch(name))
+    cells = _cells(body, column)
+    is_clock = bool(name) and _all_match(_UNIX_TIME, cells) and _is_ordered(cells)
+    return is_clock or bool(_CLOCKS.fullmatch(name))
+
+
+def _is_ordered(cells: list[str]) -> bool:
+    steps = [b - a for a, b in pairwise(rough_values(cells))]
+    return len(steps) > 1 and any(steps) and (min(steps) >= 0 or max(steps) <= 0)
+
+
+def _adds_up(row: Row, columns: list[int]) -> bool:
+    """Tell whether the last cell is about the sum or the mean of some that lead up to it."""
+    *numbers, total = rough_values([row.cell(column) for column in columns]) or [0]
+    runs = (numbers[start:] for start in range(min(len(numbers), _MOST_INDEX_LEVELS + 1)))
+    return any(
+        abs(sum(run) / count - total) <= _TOTAL_ROUNDING * sum(map(abs, run)) / count
+        for run in runs
+        for count in (1, len(run))
+    )
 
 
 def _is_index(body: list[Row], names: Row, column: int) -> bool:
     cells, name = _cells(body, column), names.cell(column)
     if any(names.cells[column:]) and _UNNAMED.fullmatch(name):
         return True
-    if len(cells) > 2 and _all_match(_DATE, cells):
-        return True
-    steps = [b - a for a, b in pairwise(rough_values(cells))]
-    is_ordered = len(steps) > 1 and any(steps) and (min(steps) >= 0 or max(steps) <= 0)
-    is_counter = _all_match(INTEGER, cells) and name.lower() in ("year", "month", "day")
-    is_axis = bool(_AXES.fullmatch(name)) or _all_match(_UNIX_TIME, cells)
-    return is_axis and (is_ordered or is_counter)
+    is_ordered = _is_ordered(cells)
+    if any(_all_match(clock, cells) for clock in (_DATE, _UNIX_TIME)):
+        is_unlike = not any(map(_DATE.fullmatch, _cells(body, column + 1)))
+        is_likely = is_ordered or (len(cells) >= 2 * _LEAST_RISES and _all_match(_DATE, cells))
+        return is_likely and is_unlike and not _all_match(_UNIX_TIME, _cells(body, column + 1))
+    is_counter = _all_match(INTEGER, cells) and bool(_COUNTERS.fullmatch(name))
+    return is_counter or (is_ordered and bool(_AXES.fullmatch(name)))
 
 
 def _refuse_an_unnamed_index(
@@ -135,9 +161,12 @@ def _refuse_an_unnamed_index(
                 f" labels or data; pass --columns={drops} to drop them"
                 f"{' (or --row-labels)' if drops == f'-{first + 1}' else ''}, or --no-row-labels"
             )
-    if counts:
+    sizes = [abs(x) for x in rough_values(body[0].cells[columns[0] : columns[-1] + 1])] or [0]
+    overwhelms = _all_match(INTEGER, cells) and sizes[0] > _OVERWHELMING * sum(sizes[1:]) > 0
+    if counts or overwhelms:
+        how = "counts the rows" if counts else "looks like an identifier"
         notify(
-            f"column {columns[0] + 1} counts the rows but was read as data;"
+            f"column {columns[0] + 1} {how} but was read as data;"
             " --columns or --row-labels drops it"
         )
 

@@ -25,7 +25,7 @@ _LONGEST_FOOTER = 30
 
 def read_table(path: Path, stated: TableFormat, notify: Notify) -> Host:
     lines, delimiter = _open(path, stated)
-    sample = _sample(records(lines(), delimiter))
+    sample = _sample(dropwhile(lambda x: x.line <= stated.skip_rows, records(lines(), delimiter)))
     rows = [row for record in sample if not (row := Row.of(record, delimiter)).filler]
     if not rows:
         raise ValueError("it is empty")
@@ -70,7 +70,12 @@ def _open(path: Path, stated: TableFormat) -> tuple[Callable[[], Iterator[str]],
 
     given = stated.delimiter or (hint and hint[1])
     return lines, given or detect_delimiter(
-        [record.text for record in _sample(map(Record._make, enumerate(lines(), 1)))]
+        [
+            record.text
+            for record in _sample(
+                map(Record._make, islice(enumerate(lines(), 1), stated.skip_rows, None))
+            )
+        ]
     )
 
 

@@ -14,6 +14,8 @@ _YEARS = range(1800, 2200)
 # A first row in order may be an axis if it is this long, or lies this far beyond the other rows.
 _LONG_AXIS, _FAR_BEYOND = 7, 3
 _ROWS_COMPARED = 8
+# Whole numbers stand out above rows that have no more than this share of them.
+_FEW_WHOLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,11 @@ def find_layout(rows: list[Row], stated: TableFormat, notify: Notify) -> Layout:
     # A lone cell above a wider table is a title, and the header may still be to come.
     headers = [row for row in rows[:start] if sum(map(bool, row.cells)) > 1 or width - first <= 2]
     names = headers[-1] if headers and headers[-1] in above else Row(0, [])
-    is_open = not names.cells and len(body) > 1
-    if is_open and (_is_header(body, first, notify) if stated.header is None else stated.header):
-        names, body, start = body[0], body[1:], start + 1
+    levels = 0 if stated.header is False else _count_levels(body, names, first)
+    if not (levels or names.cells) and len(body) > 1:
+        levels = _is_header(body, first, notify) if stated.header is None else stated.header
+    if levels:
+        names, body, start = body[levels - 1], body[levels:], start + levels
     for row in rows[:start]:
         notify(
             f"skipped the {'header' if row is names else 'title'} in row {row.line}: {row.summary}"
@@ -85,6 +89,18 @@ def _count_leading_words(rows: list[Row], width: int) -> int:
     return count
 
 
+def _count_levels(body: list[Row], names: Row, first: int) -> int:
+    """Count the rows of numbers that lie above the start of the row labels, as a header's do."""
+    corners = [row.cell(first) for row in body]
+    unlabelled = next((i for i, cell in enumerate(corners) if cell), 0)
+    rest = body[unlabelled:]
+    if not names.cell(first) and all(corners[unlabelled:]) and are_labels(rest, first):
+        return unlabelled
+    unnumbered = next((i for i, cell in enumerate(corners) if is_number(cell)), 0)
+    index = corners[unnumbered:]
+    return unnumbered if len(index) > max(2, unnumbered) and counts_from(index, 0, 1) else 0
+
+
 def _width_of(body: list[Row], names: Row) -> int:
     extents = Counter(row.extent for row in body)
     usual = max(extents, key=lambda extent: (extents[extent], extent))
@@ -107,11 +123,8 @@ def _is_header(body: list[Row], first: int, notify: Notify) -> bool:
     corner, *others = top.cells[first : top.extent]
     has_labels, beneath = are_labels(rest, first), [row.cell(first) for row in rest]
     if not corner:
-        has_index = counts_from(beneath, 0, 1) and (
-            len(rest) > 2 or not has_fractions([top], first)
-        )
-        numbered = [cell for cell in others if cell]
-        if has_labels or has_index or counts_from(numbered, 0):
+        has_index = counts_from(beneath, 0, 1) and not has_fractions([top], first)
+        if has_labels or has_index or counts_from([cell for cell in others if cell], 0):
             return True
 
     names = others if has_labels or not is_number(corner) else [corner, *others]
@@ -142,14 +155,21 @@ def _may_be_an_axis(names: list[str], rest: list[Row], start: int) -> bool:
     def is_ordered(numbers: list[float]) -> bool:
         return {(b > a) - (b < a) for a, b in pairwise(numbers)} in ({1}, {-1})
 
-    axis = rough_values(names)
+    axis, are_whole = rough_values(names), all(map(INTEGER.fullmatch, names))
+    cells = [cell for row in rest[:_ROWS_COMPARED] for cell in row.cells[start:] if cell]
+    if are_whole and min(len(names), len(rest)) > 2 and len(set(axis)) == len(axis):
+        whole = sum(1 for cell in cells if INTEGER.fullmatch(cell))
+        if whole <= _FEW_WHOLE * len(cells):
+            return True
     if not is_ordered(axis):
         return False
-    if all(map(INTEGER.fullmatch, names)):
+    if are_whole:
         are_years = axis[0] < axis[1] and all(int(name) in _YEARS for name in names)
         if are_years or (len(names) > 3 and counts_from(names, 1) and has_fractions(rest, start)):
             return True
     beneath = [rough_values(row.cells[start:]) for row in rest[:_ROWS_COMPARED]]
-    largest = max((abs(number) for row in beneath for number in row), default=0)
-    is_far = len(axis) > 2 and len(rest) > 1 and min(axis) > _FAR_BEYOND * largest
-    return is_far or (len(axis) >= _LONG_AXIS and not any(map(is_ordered, beneath)))
+    beyond = _FAR_BEYOND * max((abs(number) for row in beneath for number in row), default=0)
+    if len(axis) > 2 and len(rest) > 1 and min(axis) > beyond:
+        return True
+    is_alone = not any(map(is_ordered, beneath))
+    return is_alone and (len(axis) >= _LONG_AXIS or (len(axis) > 3 and max(axis) > beyond))

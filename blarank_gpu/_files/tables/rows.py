@@ -26,6 +26,7 @@ class TableFormat:
     header: bool | None = None
     row_labels: bool | None = None
     columns: str | None = None
+    skip_rows: int = 0
 
 
 class Record(NamedTuple):

@@ -41,6 +41,10 @@ def _positions(item: str, names: list[str], width: int) -> list[int]:
         found = [i for i, name in enumerate(names) if item and spelling(name) == spelling(item)]
         if found:
             return found
+    ends = re.split("[-:]", item)
+    if len(ends) == 2 and all(end and end in names for end in ends):
+        first, last = sorted(map(names.index, ends))
+        return list(range(first, last + 1))
     if match := _RANGE.fullmatch(item):
         first = int(match[1])
         last = int(match[3] or width) if match[2] else first
