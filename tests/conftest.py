@@ -1,4 +1,7 @@
 import os
+import random
+from collections import defaultdict
+from itertools import filterfalse
 
 import pytest
 import torch
@@ -8,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from blarank_gpu._intake.inputs import Input
 
 pytest.register_assert_rewrite("checks")
+STAND_INS = ("strict", "torch-simulated", "cupy-simulated")
 
 
 def pytest_addoption(parser):
@@ -16,6 +20,9 @@ def pytest_addoption(parser):
     )
     parser.addoption(
         "--require-kernels", action="store_true", help="fail, not skip, if they were not built"
+    )
+    parser.addoption(
+        "--every-case", action="store_true", help="run each case on every stand-in, and all seeds"
     )
     parser.addoption("--trials", type=int, default=1500, help="matrices for the property test")
 
@@ -34,6 +41,24 @@ def pytest_generate_tests(metafunc):
         marker = metafunc.definition.get_closest_marker("on")
         names = [name for name in LIBRARIES if marker is None or name.startswith(marker.args)]
         metafunc.parametrize("library", names, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    """The stand-ins are slow, so where a test has many cases they take turns at them."""
+    if config.getoption("--every-case"):
+        return
+    cases = defaultdict(list)
+    for item in items:
+        name = getattr(item, "callspec", None) and item.callspec.params.get("library")
+        if name in STAND_INS and item.get_closest_marker("on") is None:
+            cases[item.function, name].append(item)
+    left_out = []
+    for (_, name), alike in cases.items():
+        # A fixed shuffle keeps the turns from falling in step with a parameter.
+        order = random.Random(0).sample(alike, len(alike)) if len(alike) > len(STAND_INS) else []
+        left_out += [x for i, x in enumerate(order) if STAND_INS[i % len(STAND_INS)] != name]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = filterfalse(set(left_out).__contains__, items)
 
 
 @pytest.fixture

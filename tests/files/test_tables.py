@@ -121,15 +121,15 @@ def test_a_header_of_two_levels(read, top, index):
 
 
 @pytest.mark.parametrize(
-    ("save", "library", "extra"),
+    ("save", "module", "extra"),
     [
         (as_workbook, "python_calamine", "excel"),
         (pd.DataFrame.to_parquet, "pyarrow.parquet", "parquet"),
     ],
 )
-def test_a_missing_library_names_its_extra(read, monkeypatch, save, library, extra):
+def test_a_missing_library_names_its_extra(read, monkeypatch, save, module, extra):
     content = save(FRAME)
-    monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"blarank-gpu\[{extra}\]"):
         read(content)
 

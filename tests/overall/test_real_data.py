@@ -45,19 +45,20 @@ def mmread(path):
         (cranfield, (7185, 1400), 0.1, 189),
     ],
 )
-def test_true_rank_for_every_seed(load, shape, rtol, rank, method):
-    A = load(DATA)
+def test_true_rank_for_every_seed(load, shape, rtol, rank, method, pytestconfig):
+    A, seeds = load(DATA), range(20 if pytestconfig.getoption("--every-case") else 6)
     assert A.shape == shape
-    assert [bg.svd(A, rtol=rtol, method=method, rng=seed).rank for seed in range(20)] == [rank] * 20
+    assert {bg.svd(A, rtol=rtol, method=method, rng=seed).rank for seed in seeds} == {rank}
 
 
 @pytest.mark.parametrize("name", ["illc1850", "mhd1280b", "lp_e226", "dwt_992"])
 def test_promise_on_suitesparse_matrices(name):
     sparse = mmread(DATA / "sparse" / f"{name}.mtx")
     dense = sparse.toarray()
-    norm = np.linalg.norm(dense, 2)
+    values = np.linalg.svd(dense, compute_uv=False)
     for method, share in [("deflation", 0.8), ("auto", 0.5), ("deflation", 0.2), ("auto", 1e-3)]:
-        assert_promise(dense, bg.svd(sparse, share * norm, method=method, rng=0), share * norm)
+        level = share * values[0]
+        assert_promise(dense, bg.svd(sparse, level, method=method, rng=0), level, values=values)
 
 
 def test_cranfield_retrieval():

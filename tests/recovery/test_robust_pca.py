@@ -42,7 +42,7 @@ def test_single_precision_at_any_scale(library, scale):
     result = library.fetch(bg.robust_pca(library.array((L + S) * scale), rng=0))
     assert (result.low_rank.dtype, result.rank, result.converged) == (np.float32, 4, True)
     assert error(result.low_rank / scale, L) < 1e-4
-    assert np.mean(result.sparse != 0) < 0.06
+    assert error(result.sparse / scale, S) < 1e-4
 
 
 @pytest.mark.parametrize("scale", [1 / 255, 1.0, np.uint8(1)], ids=["0–1", "0–255", "uint8"])

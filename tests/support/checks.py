@@ -57,17 +57,29 @@ def _in_pieces(columns, piece):
     )
 
 
+def spectral_norm(A):
+    """A large matrix goes by its Gram matrix, which is quicker and keeps the top value's digits."""
+    if min(A.shape) < 500 or not A.any():
+        return np.linalg.norm(A, 2)
+    scale = np.abs(A).max()
+    tall = (A if len(A) >= len(A.T) else A.T) / scale
+    return scale * np.linalg.eigvalsh(tall.conj().T @ tall)[-1] ** 0.5
+
+
 def assert_orthonormal(result):
     tolerance = ROUNDING * np.finfo(result.S.dtype).eps
     for columns in (result.U, result.Vh.T):
         assert np.abs(long_gram(columns) - np.eye(columns.shape[1])).max(initial=0) <= tolerance
 
 
-def assert_promise(A, result, threshold=None, *, uncentred=None):
-    """Check a result for one matrix. Without a threshold, θ is the first value left out."""
+def assert_promise(A, result, threshold=None, *, uncentred=None, values=None):
+    """Check a result for one matrix. Without a threshold, θ is the first value left out.
+
+    LAPACK's ``values`` may be passed if they are known.
+    """
     A = A.astype(np.result_type(A.dtype, np.float64))
     U, S, Vh = (factor.astype(np.result_type(factor.dtype, np.float64)) for factor in result)
-    true = np.r_[long_singular_values(A), 0]
+    true = np.r_[long_singular_values(A) if values is None else values, 0]
     norm = true[0] if uncentred is None else np.linalg.norm(uncentred, 2)
     rounding = ROUNDING * float(np.finfo(result.S.dtype).eps) * norm
     rank = result.rank
@@ -79,7 +91,7 @@ def assert_promise(A, result, threshold=None, *, uncentred=None):
     accuracy = 1e-6 if result.S.dtype == np.float64 else 1e-4
     assert np.all(true[:rank] - S <= accuracy * true[:rank] + rounding)
 
-    assert np.linalg.norm(A - (U * S) @ Vh, 2) <= result.error_bound + rounding
+    assert spectral_norm(A - (U * S) @ Vh) <= result.error_bound + rounding
     if threshold is None:
         assert result.error_bound <= 1.01 * true[rank] + rounding
         return
