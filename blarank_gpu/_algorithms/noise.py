@@ -8,6 +8,7 @@ from .._arrays.contract import Host
 
 # An estimate of σ from d degrees of freedom is off by about 1/√2d. A gap must exceed this over √d.
 _GAP_MARGIN = 4
+_DROP = 2
 
 
 def threshold_per_deviation(m: int, n: int) -> float:
@@ -50,8 +51,10 @@ class WhiteNoise:
         stands_clear = squares[:, :-1] > (levels * (1 + _GAP_MARGIN / freedom**0.5) ** 2)[:, 1:]
         # Each value above θ lowers θ as it leaves the remainder, and so the count only grows.
         stops = (squares <= levels) | (k == k[-1])
-        last_stop = np.max(k * (stops & (2 * k <= self.n)), axis=1, keepdims=True)
-        start = np.max(k[1:] * (stands_clear & (k[1:] <= last_stop)), axis=1, initial=0)
+        # The rounding errors of noiseless input are not white, and may show no stop. A drop does.
+        ends = stops[:, 1:] | (squares[:, :-1] > _DROP**2 * squares[:, 1:])
+        last_end = np.max(k[1:] * (ends & (2 * k[1:] <= self.n)), axis=1, keepdims=True, initial=0)
+        start = np.max(k[1:] * (stands_clear & (k[1:] <= last_end)), axis=1, initial=0)
         stops &= k >= start[:, None]
         deviation: Host = np.sqrt(variances[np.arange(len(values)), stops.argmax(axis=1)])
         return deviation

@@ -108,6 +108,12 @@ def test_noiseless_input_has_its_own_rank(method, dtype, values):
         assert bg.svd(A, noise=noise, method=method, rng=0).rank == len(values)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_tall_noiseless_input_of_nearly_half_rank(dtype):
+    stack = np.stack([with_spectrum((800, 100), np.ones(k), dtype, k) for k in range(42, 51)])
+    assert bg.matrix_rank(stack, noise="auto", rng=0).tolist() == list(range(42, 51))
+
+
 @pytest.mark.parametrize("n", [2, 4, 8, 16, 48])
 def test_small_noiseless_input_of_half_rank(n):
     rng = np.random.default_rng(0)
