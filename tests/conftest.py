@@ -29,6 +29,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "on(*prefixes): use only the libraries named like this")
+    config.addinivalue_line("markers", "every_case: the stand-ins do not take turns at this")
     install_cupy_stand_in()
     if "PYTEST_XDIST_WORKER" in os.environ:
         # The workers already fill the cores.
@@ -50,7 +51,7 @@ def pytest_collection_modifyitems(config, items):
     cases = defaultdict(list)
     for item in items:
         name = getattr(item, "callspec", None) and item.callspec.params.get("library")
-        if name in STAND_INS and item.get_closest_marker("on") is None:
+        if name in STAND_INS and not any(map(item.get_closest_marker, ("on", "every_case"))):
             cases[item.function, name].append(item)
     left_out = []
     for (_, name), alike in cases.items():

@@ -151,7 +151,8 @@ def test_a_long_run_follows_the_dense_svd_and_keeps_no_tensors():
     losses, live = train(SVT(1.0, method="deflation"))
     np.testing.assert_allclose(losses, train(dense)[0], rtol=1e-6)
     assert losses[-1] < losses[0] / 2
-    assert live[0] == live[1]
+    # The count may fall, as what other tests left behind is let go.
+    assert live[1] <= live[0]
 
 
 @pytest.mark.on("torch")

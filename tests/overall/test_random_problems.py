@@ -27,6 +27,7 @@ FORMS = {"numpy": ["sparse", "streamed", "operator"], "torch": ["sparse", "strea
 
 
 @pytest.mark.parametrize("shard", range(SHARDS))
+@pytest.mark.every_case
 def test_random_problems(library, shard, request):
     name = request.node.callspec.params["library"]
     wanted = request.config.getoption("--trials") * SHARES.get(name, 0.02) / SHARDS
