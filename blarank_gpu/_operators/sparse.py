@@ -55,7 +55,8 @@ class _Pieces:
     def of(cls, work: Workspace, lengths: Array, terms: int) -> "_Pieces":
         xp = work.xp
         counts = xp.floor_divide(xp.abs(xp.astype(lengths, xp.int64) - 1), terms) + 1
-        ends = xp.cumulative_sum(counts)
+        # NumPy 2.0 has only the older name.
+        ends = (xp.cumulative_sum if hasattr(xp, "cumulative_sum") else xp.cumsum)(counts)
         return cls(work, counts, ends - counts, int(ends[-1]))
 
     def pointers(self, indptr: Array, terms: int) -> Array:
