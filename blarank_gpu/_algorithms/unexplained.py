@@ -40,7 +40,7 @@ class Unexplained(PerMember):
         if not is_sound.all():
             work, n = problem.work, problem.operator.shape[2]
             probe, image = probe_remainder(problem, triplets, _PROBE_WIDTH)
-            (mean,) = work.read(real_inner(problem, probe, image))
+            (mean,) = work.read(work.real_inner(probe, image))
             energy = np.where(is_sound, energy, np.maximum(mean, 0) * (n - triplets.count))
         return cls(energy, error)
 
@@ -62,12 +62,6 @@ def probe_remainder(problem: Problem, triplets: Triplets, width: int) -> tuple[A
     probe = project_out(work, work.gaussian(size, width, n), triplets.right)
     probe = probe / work.xp.sqrt(work.backend.squared_frobenius(probe) + work.tiny)[:, None, None]
     return probe, problem.operator.normal(probe)
-
-
-def real_inner(problem: Problem, first: Array, second: Array) -> Array:
-    """Take each member's block as one vector."""
-    work = problem.work
-    return work.xp.sum(work.real(work.conj(first) * second), axis=(1, 2))
 
 
 def _rounding(problem: Problem) -> float:

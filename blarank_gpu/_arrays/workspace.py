@@ -119,6 +119,10 @@ class Workspace:
             return fused
         return self.conj(self.product(self.conj(rows), others.mT))
 
+    def real_inner(self, first: Array, second: Array) -> Array:
+        """Return Re⟨first, second⟩, taking each member's matrix as one vector."""
+        return self.xp.sum(self.real(self.conj(first) * second), axis=(1, 2))
+
     def column_inner(self, tall: Array, other: Array) -> Array:
         """Return XᴴY for tall stacks X and Y."""
         if (fused := self.backend.kernels.product(tall.mT, other, self.is_complex)) is not None:

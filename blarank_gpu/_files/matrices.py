@@ -22,7 +22,7 @@ from .sources import copied, decompressed, first_bytes, plain_file
 from .tables import TableFormat, read_table
 from .tables.selection import Selection
 from .tables.spreadsheets import open_workbook, read_parquet
-from .text import read_lines, read_text
+from .text import first_line, read_text
 
 _PICKLE, _OLD_TORCH = re.compile(rb"\x80[\2-\5]"), b"\x80\x02\x8a\x0al\xfc\x9cF"
 _PICTURE = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|II[*+]\0|MM\0[*+]|RIFF....WEBP|BM....\0\0", re.S)
@@ -120,7 +120,7 @@ def _open_table(path: Path, table: TableFormat, notify: Notify) -> Catalogue:
         return open_workbook(path, table, notify)
     if start.startswith(b"PAR1") and not start[4:].decode("latin-1").isprintable():
         return Catalogue.of(read_parquet(path, table, notify))
-    first = next((line for line in read_lines(path, table.encoding) if line.strip()), "")
+    first = first_line(path, table.encoding)
     if not (BANNER.match(first) or path.suffix.lower() == ".mtx"):
         return Catalogue.of(read_table(path, table, notify))
     catalogue = Catalogue.of(parse_matrix_market(read_text(path, table.encoding)))

@@ -54,6 +54,11 @@ def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
         raise NotTextError(f"it is not {encoding} text: pass another --encoding") from None
 
 
+def first_line(path: Path, encoding: str | None) -> str:
+    """Return the first that is not blank."""
+    return next((line for line in read_lines(path, encoding) if line.strip()), "")
+
+
 def read_text(path: Path, encoding: str | None) -> str:
     require_memory(_PARSING_OVERHEAD * path.stat().st_size, "parsing this much text")
     return "".join(read_lines(path, encoding))

@@ -178,7 +178,7 @@ class Operator(ABC):
             parts = (self.times_transpose(rows) for _, rows in self._identity_panels())
         work, xp = self.work, self.work.xp
         # `sum` adds pairwise. A norm's running total is too coarse for an energy near 1.
-        sums = [xp.sum(work.real(work.conj(part) * part), axis=(1, 2)) for part in parts]
+        sums = [work.real_inner(part, part) for part in parts]
         total: Host = np.sum(work.read(xp.stack(sums, axis=1))[0], axis=1)
         return total
 

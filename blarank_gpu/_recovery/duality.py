@@ -1,12 +1,10 @@
 """Bounds on the minimum of ‖L‖_* + λ‖A − L‖₁ from both sides."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from .._arrays.contract import Array, Host
+from .._arrays.contract import Host
 from .._arrays.workspace import Workspace
-from .pursuit import Factored, Pursuit, bands
+from .pursuit import Factored, Pursuit, bands, sum_over
 from .spectral import spectral_norms
 
 _NORM_TOL = 1e-6
@@ -18,7 +16,7 @@ def lower_bound(pursuit: Pursuit, weight: Host, seed: int) -> Host:
     """Any Y with ‖Y‖₂ ≤ 1 and entries of at most λ has ⟨Y, A⟩ under the minimum."""
     work, A, Z = pursuit.work, pursuit.A, pursuit.Z
     parts = (work.real(work.conj(Z[:, rows, :]) * A[:, rows, :]) for rows in bands(work, A.shape))
-    inner = _total(work, parts)
+    inner = sum_over(work, parts)
     scale = np.maximum(spectral_norms(work, Z, _NORM_TOL, seed), pursuit.reach / weight)
     bound: Host = np.maximum(inner, 0) / scale * (1 - _SUM_ROUNDING * work.eps)
     return bound
@@ -31,7 +29,7 @@ def upper_bound(pursuit: Pursuit, low_rank: Factored, weight: Host) -> Host:
         xp.abs(pursuit.observed_part(rows, pursuit.A[:, rows, :] - L))
         for rows, L in pursuit.bands_of(low_rank)
     )
-    objective = weight * _total(work, misfits) + nuclear_norm(work, low_rank)
+    objective = weight * sum_over(work, misfits) + nuclear_norm(work, low_rank)
     rounding = _SUM_ROUNDING + _ENTRY_ROUNDING * pursuit.A.shape[2] ** 0.5
     bound: Host = objective * (1 + rounding * work.eps)
     return bound
@@ -45,11 +43,4 @@ def nuclear_norm(work: Workspace, low_rank: Factored) -> Host:
         return np.zeros(left.shape[0])
     squares = work.read(*map(work.backend.squared_norms, (left.mT, right)))
     total: Host = np.sqrt(squares[0] * squares[1]).sum(axis=1)
-    return total
-
-
-def _total(work: Workspace, parts: Iterable[Array]) -> Host:
-    xp = work.xp
-    sums = [xp.sum(part, axis=(1, 2), dtype=xp.float64) for part in parts]
-    total: Host = work.in_double.read(xp.stack(sums, axis=1))[0].sum(axis=1)
     return total

@@ -16,7 +16,7 @@ from .._arrays.contract import Array, Host
 from .._arrays.workspace import Workspace
 from .._operators import Scaled
 from .observations import Observations
-from .pursuit import bands
+from .pursuit import bands, clip, sum_over
 from .spectral import spectral_norms
 
 _CAP_EXPONENT = 30
@@ -75,12 +75,9 @@ def lower_scale(data: Observations, exponents: Host) -> Host:
     work, xp, info = data.work, data.work.xp, np.finfo(data.work.host_dtype)
 
     def count_under(powers: Host) -> Host:
-        bound, counts = work.upload(np.ldexp(1.0, powers))[:, None, None], []
-        for moduli in (xp.abs(data.band(rows)) for rows in bands(work, data.given.shape)):
-            flags = xp.astype((moduli > 0) & (moduli < bound), xp.float64)
-            counts.append(xp.sum(flags, axis=(1, 2)))
-        total: Host = work.in_double.read(xp.stack(counts, axis=1))[0].sum(axis=1)
-        return total
+        bound = work.upload(np.ldexp(1.0, powers))[:, None, None]
+        moduli = (xp.abs(data.band(rows)) for rows in bands(work, data.given.shape))
+        return sum_over(work, (xp.astype((x > 0) & (x < bound), xp.float64) for x in moduli))
 
     low, high = np.full_like(exponents, info.minexp - info.nmant), exponents - _FAR_UNDER
     total = count_under(high)
@@ -121,7 +118,7 @@ def _fill(out: Array, data: Observations, exponents: Host, room: int, clips: boo
 def _clip_any_size(work: Workspace, entries: Array, bound: Array) -> Array:
     xp = work.xp
     if not work.is_complex:
-        return xp.minimum(xp.maximum(entries, -bound), bound)
+        return clip(work, entries, bound)
     # Neither a modulus nor its inverse need be in range, but the root of half of it is.
     halves = entries * 0.5
     moduli = xp.abs(halves)

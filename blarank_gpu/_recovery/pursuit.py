@@ -13,7 +13,7 @@ residual K − L and the drift W − L − C both vanish. Only W and Z are store
 the entrywise work, in which the size of an outlier never enters a sum.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,6 +132,14 @@ class Pursuit:
 
 def bands(work: Workspace, shape: tuple[int, ...]) -> Iterator[slice]:
     return spans(shape[1], _PANELS_PER_BAND * _panel_height(work, shape))
+
+
+def sum_over(work: Workspace, parts: Iterable[Array]) -> Host:
+    """Add up each member's entries over these bands, in double precision."""
+    xp = work.xp
+    sums = [xp.sum(part, axis=(1, 2), dtype=xp.float64) for part in parts]
+    total: Host = work.in_double.read(xp.stack(sums, axis=1))[0].sum(axis=1)
+    return total
 
 
 def _panel_height(work: Workspace, shape: tuple[int, ...]) -> int:

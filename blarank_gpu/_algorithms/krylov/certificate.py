@@ -107,7 +107,7 @@ class _Recurrence(PerMember):
         """Take N applied to the current block; return the next state, α and β."""
         xp = work.xp
         image = image - self.beta * self.previous
-        alpha = xp.sum(work.real(work.conj(self.current) * image), axis=(1, 2), keepdims=True)
+        alpha = work.real_inner(self.current, image)[:, None, None]
         image = image - alpha * self.current
         # An exhausted Krylov space has β = 0. A larger β only weakens the certificate.
         beta = xp.sqrt(work.backend.squared_frobenius(image))[:, None, None] + work.eps**2

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays.contract import Host
 from ..._arrays.orthogonalise import project_out
 from ..problem import Problem, Solution
-from ..unexplained import probe_remainder, real_inner
+from ..unexplained import probe_remainder
 
 # For white noise the upper node is at most 0.93 of the θ² that the lower one implies.
 _CLEAR_OF_NOISE = 1.5
@@ -32,9 +32,9 @@ def may_hide_a_plateau(problem: Problem, solution: Solution) -> Host:
     unit = work.upload(np.where(cut.theta > 0, 1 / cut.theta**2, 0))[:, None, None]
     probe, image = probe_remainder(problem, kept, work.whole_vectors(work.model.probe_width))
     image = project_out(work, image * unit, kept.right)
-    mean = real_inner(problem, probe, image)
+    mean = work.real_inner(probe, image)
     rest = image - mean[:, None, None] * probe
-    following = real_inner(problem, rest, problem.operator.normal(rest) * unit)
+    following = work.real_inner(rest, problem.operator.normal(rest) * unit)
     mean, variance, following = work.read(mean, work.backend.squared_frobenius(rest), following)
 
     centre = (mean + following / variance) / 2

@@ -11,7 +11,7 @@ import numpy as np
 from ..._arrays.contract import Host
 from .. import Notify
 from ..memory import require_memory
-from ..text import read_lines, read_text
+from ..text import first_line, read_lines, read_text
 from .body import Body, detect_decimal
 from .layout import count_footer, find_layout
 from .rows import Record, Row, TableFormat, detect_delimiter, records, without_brackets
@@ -55,7 +55,7 @@ def read_table(path: Path, stated: TableFormat, notify: Notify) -> Host:
 
 def _open(path: Path, stated: TableFormat) -> tuple[Callable[[], Iterator[str]], str]:
     """Return a function that starts the lines anew, and their delimiter."""
-    first = next((line for line in read_lines(path, stated.encoding) if line.strip()), "")
+    first = first_line(path, stated.encoding)
     lists = None
     if first.lstrip().startswith("["):
         lists = without_brackets(read_text(path, stated.encoding))
