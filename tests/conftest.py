@@ -1,6 +1,6 @@
 import os
 import random
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import filterfalse
 
 import pytest
@@ -60,6 +60,14 @@ def pytest_collection_modifyitems(config, items):
         left_out += [x for i, x in enumerate(order) if STAND_INS[i % len(STAND_INS)] != name]
     config.hook.pytest_deselected(items=left_out)
     items[:] = filterfalse(set(left_out).__contains__, items)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Give one line for each reason to skip, where pytest would give one for each test."""
+    reports = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in reports)
+    for reason, count in reasons.most_common():
+        terminalreporter.write_line(f"SKIPPED [{count}] {reason}")
 
 
 @pytest.fixture
