@@ -66,7 +66,7 @@ class Solution(PerMember):
     spare: Array
     """Approximate right vectors of values just under θ, as rows, to start a later call from."""
     angles: Host
-    """About how far iterating left the leading vectors from the true ones; zero for the rest."""
+    """About how far iterating or squaring left the leading vectors from the true ones."""
 
     def is_bound_over(self, limit: Host) -> Host:
         """Flag the members whose bound exceeds ``limit`` by more than rounding."""
@@ -75,11 +75,11 @@ class Solution(PerMember):
 
     @classmethod
     def seen_whole(
-        cls, triplets: Triplets, cut: Cut, bound: Host, floor: Host, spare: Array
+        cls, triplets: Triplets, cut: Cut, bound: Host, floor: Host, spare: Array, angles: Host
     ) -> "Solution":
         """The outcome of the direct route, which cannot stall."""
         never = np.zeros(len(bound), dtype=bool)
-        return cls(triplets, cut, bound, floor, never, ~never, spare, np.zeros((len(bound), 0)))
+        return cls(triplets, cut, bound, floor, never, ~never, spare, angles)
 
 
 def spare_rows(rows: Array, start: int = 0) -> Array:
@@ -125,9 +125,8 @@ class Problem(PerMember):
 
     @property
     def solving(self) -> Workspace:
-        """The precision for eigenproblems. Single mixes the vectors of values far under σ₁."""
-        is_fine = self.residual_tol is not None and self.residual_tol < self.work.eps**0.5
-        return self.work.in_double if self.work.is_single and is_fine else self.work
+        """The precision for eigenproblems. Single would mix the vectors of values far under σ₁."""
+        return self.work.in_double if self.work.is_single else self.work
 
     def select(self, work: Workspace, members: Host) -> Self:
         return replace(super().select(work, members), operator=self.operator.select(members))

@@ -39,7 +39,7 @@ def _packaged(outcome: Outcome) -> LowRank:
         method = "direct" if solution.used_direct.all() else "deflation"
     U = Vh = None
     if options.needs_vectors:
-        margins = tie_margins(work, solution.angles, values.shape[1])
+        margins = tie_margins(work, values, outcome.unscaled(solution.cut.theta), solution.angles)
         factors = outcome.operator.factors(work, kept.left, kept.right, kept.count, ranks, margins)
         U, Vh = map(source.deliver_factor, factors)
     return LowRank(

@@ -9,8 +9,10 @@ import numpy as np
 from .._arrays.contract import Array, Host
 from .._arrays.workspace import Workspace
 
-# Rounding parts equal entries by eps·σ₁/gap or more. These allow for ordinary gaps.
+# These cover the errors at ordinary gaps, so that most margins are the same in every run.
 _SINGLE_MARGIN, _DOUBLE_MARGIN = 2e-4, 1e-7
+# Rounding couples two neighbouring vectors by about these multiples of eps·σᵢ and of eps·σ₁.
+_EPS_OF_OWN_VALUE, _EPS_OF_NORM = 4, 0.25
 # Two entries can each be off by the angle, which is itself an estimate.
 _MARGIN_PER_ANGLE = 4
 _WIDEST_MARGIN = 0.03
@@ -20,12 +22,27 @@ def least_margin(is_single: bool) -> float:
     return _SINGLE_MARGIN if is_single else _DOUBLE_MARGIN
 
 
-def tie_margins(work: Workspace, angles: Host, count: int) -> Host:
-    """The share by which an entry may fall short of the largest, for ``count`` vectors a member."""
-    margins = np.full((len(angles), count), least_margin(work.is_single))
-    angles = angles[:, :count]
-    margins[:, : angles.shape[1]] += np.minimum(_MARGIN_PER_ANGLE * angles, _WIDEST_MARGIN)
-    return margins
+def perturbation_angles(values: Host, error: Host) -> Host:
+    """Davis and Kahan's bound on how far an ``error`` turns the vectors of descending values."""
+    steps = np.full((len(values), values.shape[1] + 1), np.inf)
+    steps[:, 1:-1] = values[:, :-1] - values[:, 1:]
+    gaps = np.minimum(steps[:, :-1], steps[:, 1:])
+    # The vectors of a repeated value are arbitrary, so the largest entry may as well lead.
+    return np.where(gaps > error, error / gaps, 0)
+
+
+def tie_margins(work: Workspace, values: Host, theta: Host, angles: Host) -> Host:
+    """The share by which an entry may fall short of the largest, for the vector of each value.
+
+    ``angles`` are what the method adds to the errors that any SVD has.
+    """
+    values = np.column_stack([values, theta])
+    rounding = work.eps * (_EPS_OF_OWN_VALUE * values + _EPS_OF_NORM * values[:, :1])
+    total = perturbation_angles(values, rounding)[:, :-1]
+    angles = angles[:, : total.shape[1]]
+    total[:, : angles.shape[1]] += angles
+    margins: Host = np.minimum(_MARGIN_PER_ANGLE * total, _WIDEST_MARGIN)
+    return margins + least_margin(work.is_single)
 
 
 def leading_entries(work: Workspace, rows: Array, margins: Host, largest: Array = None) -> Array:

@@ -54,6 +54,20 @@ def test_the_transformer_breaks_ties_too():
 @pytest.mark.on("numpy", "torch")
 def test_ties_hold_far_below_the_largest_value(library):
     A = (0.9 ** np.arange(256)[:, None] * scipy.linalg.hadamard(256)).astype(np.float32)
-    for seed in range(3):
+    for seed in range(40):
         result = library.fetch(bg.svd(library.array(A), rank=40, rng=seed, method="deflation"))
+        assert (result.Vh[:, 0] > 0).all()
+
+
+@pytest.mark.parametrize("method", ["deflation", "direct"])
+@pytest.mark.parametrize("form", ["array", "sparse"])
+@pytest.mark.parametrize(("ratio", "rank"), [(0.8, 40), (0.999, 10)])
+def test_ties_hold_at_deep_cuts_and_narrow_gaps(library, method, form, ratio, rank):
+    left = np.linalg.qr(np.random.default_rng(0).standard_normal((150, 128)))[0]
+    for seed in range(3):
+        # Another scale rounds in another way, which is all that varies on the direct route.
+        values = (1 + seed / 10) * ratio ** np.arange(128)
+        A = ((left * values) @ scipy.linalg.hadamard(128)).astype(np.float32)
+        given = library.array(A) if form == "array" else library.sparse(scipy.sparse.csr_array(A))
+        result = library.fetch(bg.svd(given, rank=rank, rng=seed, method=method))
         assert (result.Vh[:, 0] > 0).all()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays.factorisations import Eigenpairs, checked_eigenvalues
+from ..._operators.signs import perturbation_angles
 from ..locking import Locked, classify, lock
 from ..problem import Problem, Solution, spare_rows
 from ..unexplained import Unexplained
@@ -21,7 +22,8 @@ def gram_rounds(problem: Problem) -> Solution:
             locked = replace(locked, unexplained=Unexplained.summed(problem, squares))
         ritz = classify(problem, locked, squares, problem.operator.gram_error)
         seen = locked.triplets.count + ritz.lockable
-        locked, cut = lock(problem, locked, vectors, ritz, 0 * squares)
+        angles = perturbation_angles(ritz.squares, ritz.noise[:, None])
+        locked, cut = lock(problem, locked, vectors, ritz, angles)
         problem.report("direct", cut.count)
         if ritz.resolved.all():
             break
@@ -29,4 +31,5 @@ def gram_rounds(problem: Problem) -> Solution:
     left_out = np.where(cut.count < seen, cut.theta**2, 0)
     bound = np.sqrt(np.maximum(ritz.next_square, left_out) + ritz.uncertainty)
     spare = spare_rows(vectors, int(ritz.lockable.max()))
-    return Solution.seen_whole(locked.triplets, cut, bound, problem.floor(locked.norm), spare)
+    floor = problem.floor(locked.norm)
+    return Solution.seen_whole(locked.triplets, cut, bound, floor, spare, locked.angles)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._arrays.batching import concatenate
 from ..._arrays.contract import Array, Host
+from ..._operators.signs import perturbation_angles
 from .. import costs
 from ..problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows
 from ..projection import Projection
@@ -26,6 +27,8 @@ _ROUNDING = 4
 _LEFT_OVER_SHARE = 0.01
 # LAPACK's own vectors miss orthonormality by up to this many eps.
 _HARMLESS = 16
+# The uncertainty is a bound. This share of it usually couples two vectors.
+_USUAL_SHARE = 0.25
 
 
 def direct(problem: Problem) -> Solution:
@@ -113,9 +116,10 @@ def _solve(problem: Problem) -> Solution:
     cut = problem.cut(found.values, norm)
     rank, none = int(cut.count.max()), Triplets.none(problem.operator)
     bound = np.sqrt(value_at(found.values, cut.count) ** 2 + found.uncertainty)
+    floor, angles = problem.floor(norm), np.zeros((problem.size, 0))
     if not problem.needs_vectors:
         triplets = replace(none, values=leading(found.values, cut.count), count=cut.count)
-        return Solution.seen_whole(triplets, cut, bound, problem.floor(norm), none.right)
+        return Solution.seen_whole(triplets, cut, bound, floor, none.right, angles)
 
     rows = work.adjoint(found.right[:, :, : min(rank + SPARE_ROWS, found.right.shape[2])])
     if rank == 0:
@@ -125,6 +129,7 @@ def _solve(problem: Problem) -> Solution:
         triplets = Triplets(left, found.values, rows, cut.count).first(work, cut.count)
     else:
         triplets, left_over = _triplets_from_gram(problem, found, rows, cut)
+        angles = perturbation_angles(found.values**2, _USUAL_SHARE * found.uncertainty[:, None])
         # A refined value may have fallen back to θ, and joins the remainder.
         above = (triplets.values > cut.level[:, None] * (1 + TIE_IN_EPS * work.eps)).sum(axis=1)
         bound = np.hypot(np.maximum(bound, value_at(triplets.values, above)), left_over)
@@ -132,7 +137,7 @@ def _solve(problem: Problem) -> Solution:
             triplets, cut = triplets.first(work, above), replace(cut, count=above)
     # A copy, as a view would keep all the vectors alive.
     spare = work.xp.astype(spare_rows(rows, rank), work.dtype, copy=True)
-    return Solution.seen_whole(triplets, cut, bound, problem.floor(norm), spare)
+    return Solution.seen_whole(triplets, cut, bound, floor, spare, angles)
 
 
 def _triplets_from_gram(
