@@ -14,7 +14,6 @@ import numpy as np
 
 from .._api.robust import RobustPCAResult
 from .._arrays.contract import Host
-from .._files.sources import STANDARD_STREAM
 from .._results.reporting import Progress
 from . import console, outputs
 from .foreground import CONTRAST, busiest, default_weight, foreground_mask, separate
@@ -93,8 +92,8 @@ def background(
     VIDEO is a video file or a folder of frames. This writes background.mp4, foreground.mp4,
     mask.mp4 and contact-sheet.png.
     """
-    if output == STANDARD_STREAM:
-        raise click.UsageError("-o takes a folder here, as several files are written")
+    if output:
+        outputs.check_folder_name(output)
     output = output or Path(f"{outputs.stem_of(video)}-separated")
     targets = [outputs.derived(output / name) for name in _FILES]
     with _folder(output), outputs.drafts(video, *targets) as drafts:

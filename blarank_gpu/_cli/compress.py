@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from .._api.decompositions import svd
-from .._files.sources import STANDARD_STREAM
+from .._files.sources import STANDARD_STREAM, scratch_file
 from .._results.low_rank import LowRank
 from . import console, outputs
 
@@ -43,13 +43,14 @@ def compress(
 
     Without a stopping rule, --rtol is 0.01.
     """
-    from .._files.images import is_picture_name, read_picture, write_picture
+    from .._files.images import read_picture, write_picture
     from .._files.picture_factors import write_factors
 
     if not console.has_rule(settings):
         settings["rtol"] = _DEFAULT_RTOL
-    if output and is_picture_name(output) and restored is None:
+    if output and _can_draw(output) and restored is None:
         output, restored = outputs.derived(output.with_suffix(".npz")), output
+    outputs.check_result_name(output)
     output = output or outputs.derived(Path(f"{outputs.stem_of(image)}.lowrank.npz"))
     if restored is None and output != STANDARD_STREAM:
         restored = outputs.derived(output.with_name(_restored_name(output.stem)))
@@ -57,6 +58,7 @@ def compress(
     with outputs.drafts(image, output, restored) as (output_draft, restored_draft):
         with console.reading(image) as path:
             picture, original = read_picture(path, console.notify), path.stat().st_size
+        _check_picture_name(restored, picture)
         result, approximation = _approximate(picture, settings)
         write_factors(output_draft, result, picture)
         stored = output_draft.stat().st_size
@@ -91,6 +93,7 @@ def restore(factors: Path, output: Path | None) -> None:
     with outputs.drafts(factors, output) as (draft,):
         with console.reading(factors) as path:
             picture = read_factors(path)
+        _check_picture_name(output, picture)
         write_picture(draft, picture, console.notify)
     console.echo(f"wrote {output}")
 
@@ -125,11 +128,30 @@ def _restored_name(stem: str) -> str:
     return f"{stem.removesuffix('.lowrank')}.restored.png"
 
 
-def _check_picture_name(path: Path | None) -> None:
-    from .._files.images import is_picture_name
+def _check_picture_name(path: Path | None, picture: Picture | None = None) -> None:
+    if path and path != STANDARD_STREAM and not _can_draw(path, picture):
+        which = "this picture as" if picture else "a picture named"
+        raise click.UsageError(f"cannot write {which} {path}: end its name in .png, .tif or .jpg")
 
-    if path and path != STANDARD_STREAM and not is_picture_name(path):
-        raise click.UsageError(f"cannot write a picture named {path}: end its name in .png or .jpg")
+
+def _can_draw(path: Path, picture: Picture | None = None) -> bool:
+    """Try a corner of the picture, or a blank one: Pillow lists formats that it cannot write."""
+    from .._files.images import Picture, is_picture_name, write_picture
+
+    if picture is None:
+        blanks = (Picture(np.zeros((1, 1, channels), np.uint8), None) for channels in (3, 1))
+        return any(_can_draw(path, blank) for blank in blanks)
+    # Under any Netpbm suffix, Pillow writes whichever of those formats suits the pixels.
+    suffix, is_colour = path.suffix.lower(), picture.colours.shape[2] > 1
+    if not is_picture_name(path) or suffix in (".pbm", ".pfm") or (suffix == ".pgm" and is_colour):
+        return False
+    alpha = None if picture.alpha is None else picture.alpha[:1, :1]
+    with scratch_file(suffix) as trial:
+        try:
+            write_picture(trial, Picture(picture.colours[:1, :1], alpha), lambda note: None)
+        except (OSError, ValueError):
+            return False
+    return True
 
 
 def _approximate(picture: Picture, settings: dict[str, Any]) -> tuple[LowRank, Picture]:

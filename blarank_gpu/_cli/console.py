@@ -78,7 +78,11 @@ def has_rule(settings: dict[str, Any]) -> bool:
 
 
 def notify(message: str) -> None:
-    say("note", message)
+    """Give each note once, though every frame of a clip or sheet of a workbook may prompt it."""
+    given = click.get_current_context().meta.setdefault(f"{__name__}.notes", set())
+    if message not in given:
+        given.add(message)
+        say("note", message)
 
 
 def echo(text: str) -> None:

@@ -126,6 +126,7 @@ def svd_command(
 
         check_plot_name(plot)
     with outputs.drafts(file, output, plot) as (output_draft, plot_draft):
+        outputs.check_result_name(output)
         with console.reading(file) as path, console.progress_bar("Reading"):
             A = read_matrix(path, key, table, console.notify)
         is_default = _choose_a_rule(settings)
