@@ -18,6 +18,8 @@ from . import Notify
 from .images import is_picture_name, read_picture
 
 _DEFAULT_RATE = Fraction(25)
+# A stated duration is only roughly right, so a clip that reaches this share of it counts as whole.
+_LEAST_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -41,27 +43,59 @@ def open_clip(path: Path, notify: Notify) -> Iterator[Clip]:
             raise ValueError("it has no video stream")
         stream = container.streams.video[0]
         rate = Fraction(stream.average_rate or _DEFAULT_RATE).limit_denominator(1001)
-        length = stream.frames or round((container.duration or 0) / av.time_base * rate)
-        # A length from the duration is only roughly right.
-        frames = _decoded(container, stream, length if stream.frames else int(0.9 * length))
-        yield Clip(frames, length or None, rate)
+        length = stream.frames or round(_picture_seconds(container, stream) * rate)
+        yield Clip(_decoded(container, stream, length), length or None, rate)
 
 
-def _decoded(container: Any, stream: Any, promised: int) -> Iterator[Image.Image]:
+def _picture_seconds(container: Any, stream: Any) -> float:
+    """Return 0 if only the duration of the whole file is known, which may be that of its sound."""
+    whole = float((container.duration or 0) / av.time_base)
+    if len(container.streams) == 1:
+        return whole
+    # Matroska keeps the duration of a stream in a tag, and ASF gives every stream the file's.
+    tag = stream.metadata.get("DURATION") or stream.metadata.get("DURATION-eng", "")
+    if clock := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", tag):
+        return min(whole, 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]))
+    return 0 if container.format.name == "asf" else float((stream.duration or 0) * stream.time_base)
+
+
+def _decoded(container: Any, stream: Any, length: int) -> Iterator[Image.Image]:
     count, latest, is_damaged = 0, 0.0, False
+    ends = {stream.index: 0.0}
     try:
-        for frame in container.decode(stream):
-            count, latest = count + 1, max(latest, frame.time or 0)
-            image = Image.fromarray(frame.to_ndarray(format="rgb24"))
-            yield image.rotate(frame.rotation, expand=True)
+        for packet in container.demux():
+            index = packet.stream.index
+            if packet.pts is not None:
+                end = float((packet.pts + (packet.duration or 0)) * packet.time_base)
+                ends[index] = max(ends.get(index, 0), end)
+            if index != stream.index:
+                continue
+            for frame in packet.decode():
+                count, latest = count + 1, max(latest, frame.time or 0)
+                image = Image.fromarray(frame.to_ndarray(format="rgb24"))
+                yield image.rotate(frame.rotation, expand=True)
     except av.FFmpegError:
         if not count:
             raise
         is_damaged = True
     # A file may count frames that repeat the last one, and which no decoder hands out.
     reached = max(count, round(latest * (stream.average_rate or 0)) + 1)
-    if is_damaged or reached < promised:
-        claim = f" of {promised}" if promised > count else ""
+    rate = stream.average_rate or _DEFAULT_RATE
+    if stream.frames:
+        # An MP4 that was trimmed without encoding counts the frames that it hides, but its
+        # duration does not.
+        is_mp4 = "mp4" in container.format.name and stream.duration
+        shown = round(stream.duration * stream.time_base * rate) if is_mp4 else length
+        is_short = reached < min(length, shown)
+    else:
+        picture, longest = (
+            max(reached, round(x * rate)) for x in (ends[stream.index], max(ends.values()))
+        )
+        # The file's duration is that of its longest stream, which may be the sound.
+        whole = (container.duration or 0) / av.time_base * rate
+        is_short = picture < int(_LEAST_SHARE * length) or longest < int(_LEAST_SHARE * whole)
+    if is_damaged or is_short:
+        claim = f" of {length}" if length > count else ""
         message = f"the clip is cut off or damaged: only {count}{claim} frames could be read"
         warnings.warn(message, stacklevel=1)
 
