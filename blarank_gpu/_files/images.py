@@ -49,8 +49,14 @@ def read_picture(path: Path, notify: Notify) -> Picture:
 
 def read_pixels(path: Path, notify: Notify) -> Picture:
     """Like `read_picture`, for numbers of any type."""
-    found = read_tiff(path) if first_bytes(path).startswith(_TIFF_STARTS) else None
-    pixels, orientation, profile, frames = found or _read_by_pillow(path)
+    if first_bytes(path).startswith(_TIFF_STARTS):
+        content, orientation, profile, frames = read_tiff(path)
+        if isinstance(content, bytes):
+            pixels, _, profile, _ = _read_by_pillow(content)
+        else:
+            pixels = content
+    else:
+        pixels, orientation, profile, frames = _read_by_pillow(path.read_bytes())
     if frames > 1:
         notify(f"the picture has {frames} frames, and only the first is used")
     transposed, reversed_axes = _ORIENTATIONS.get(orientation, (False, ()))
@@ -84,10 +90,10 @@ def is_picture_name(path: Path) -> bool:
     return Image.registered_extensions().get(path.suffix.lower()) in Image.SAVE
 
 
-def _read_by_pillow(path: Path) -> tuple[Host, int, bytes | None, int]:
+def _read_by_pillow(data: bytes) -> tuple[Host, int, bytes | None, int]:
     try:
         # Given a name, it maps the file and scrambles a TIFF that has to be turned.
-        image: Any = Image.open(io.BytesIO(path.read_bytes()))
+        image: Any = Image.open(io.BytesIO(data))
     except UnidentifiedImageError:
         raise ValueError("it is damaged, or not a picture of a kind that blarank knows") from None
     with image:
@@ -97,10 +103,12 @@ def _read_by_pillow(path: Path) -> tuple[Host, int, bytes | None, int]:
             pixels = np.asarray(image)[..., None]
         elif image.format == "PNG" and any(";16" in str(tile[3]) for tile in image.tile):
             # Pillow would drop the low bytes.
-            pixels = imagecodecs.png_decode(path.read_bytes())
+            pixels = imagecodecs.png_decode(data)
         else:
             mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
             pixels = np.atleast_3d(image.convert(mode + "A" * image.has_transparency_data))
         # It has turned a TIFF upright by now, and taken the tag away.
         orientation = image.getexif().get(_ORIENTATION_TAG, 1)
-        return pixels, orientation, profile, getattr(image, "n_frames", 1)
+        # `read_tiff` counts the frames of a TIFF, some of which Pillow cannot open.
+        frames = 1 if image.format == "TIFF" else getattr(image, "n_frames", 1)
+        return pixels, orientation, profile, frames

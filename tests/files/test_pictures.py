@@ -54,3 +54,82 @@ def test_pictures_as_matrices(tmp_path):
     )
     np.testing.assert_array_equal(colour, np.vstack(list(np.moveaxis(BYTES, 2, 0))))
     np.testing.assert_array_equal(floats, GREY[..., 0] / 7)
+
+
+def read_with_notes(path):
+    notes = []
+    return read_picture(path, notes.append).colours, notes
+
+
+STACK = np.stack([BYTES[..., 0], BYTES[..., 1], BYTES[..., 2], ~BYTES[..., 0], ~BYTES[..., 1]])
+COLOURINGS = [{"photometric": "minisblack"}, {"photometric": "palette", "colormap": 257 * PALETTE}]
+STACKS = {
+    "ImageJ": {"imagej": True, "truncate": True},
+    "one directory": {"truncate": True},
+    "volume": {"volumetric": True},
+    "tiled volume": {"volumetric": True, "tile": (2, 16, 16)},
+}
+
+
+@pytest.mark.parametrize("colouring", COLOURINGS)
+@pytest.mark.parametrize("name", STACKS)
+def test_every_stack_gives_what_a_paged_one_does(tmp_path, name, colouring):
+    tifffile.imwrite(tmp_path / "paged.tif", STACK, **colouring)
+    tifffile.imwrite(tmp_path / "a.tif", STACK, **colouring, **STACKS[name])
+    (found, notes), (expected, _) = (read_with_notes(tmp_path / x) for x in ("a.tif", "paged.tif"))
+    np.testing.assert_array_equal(found, expected)
+    assert notes == ["the picture has 5 frames, and only the first is used"]
+
+
+@pytest.mark.parametrize("colouring", COLOURINGS)
+@pytest.mark.parametrize("file_options", [{}, {"bigtiff": True}, {"byteorder": ">"}])
+@pytest.mark.parametrize(
+    "thumbnail", [{"subifds": 1, "subfiletype": 1}, {"subifds": 1}, {"subfiletype": 1}]
+)
+def test_a_thumbnail_is_passed_over(tmp_path, thumbnail, file_options, colouring):
+    tifffile.imwrite(tmp_path / "plain.tif", STACK[0], **colouring)
+    with tifffile.TiffWriter(tmp_path / "a.tif", **file_options) as file:
+        file.write(BYTES[::4, ::4], **thumbnail)
+        file.write(STACK[0], **colouring)
+    found, notes = read_with_notes(tmp_path / "a.tif")
+    np.testing.assert_array_equal(found, read_with_notes(tmp_path / "plain.tif")[0])
+    assert not notes
+
+
+def test_the_thumbnail_of_a_raw_picture_is_not_taken_for_it(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.dng") as file:
+        file.write(BYTES[::4, ::4], subifds=1, subfiletype=1)
+        file.write(GREY[..., 0], photometric="cfa")
+    with pytest.raises(ValueError, match="raw picture"):
+        read_picture(tmp_path / "a.dng", print)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "text", "options"),
+    [
+        ("i2", "-9999", {}),
+        ("i2", "-9999.0", {}),
+        ("f4", "-9999.9", {}),
+        ("f4", "-3.4028234663852886e+38", {}),
+        ("f8", "nan", {}),
+        ("u1", "0", COLOURINGS[1]),
+    ],
+)
+def test_no_data_is_missing(tmp_path, caplog, dtype, text, options):
+    path, stored = tmp_path / "a.tif", np.ones((4, 5), dtype)
+    options = options | {"extratags": [(42113, "s", 0, text, True)]}
+    tifffile.imwrite(path, stored, **options)
+    assert read_matrix(path, None, TableFormat(), print).shape[1] == 5
+    stored[1, 2] = float(text)
+    tifffile.imwrite(path, stored, **options)
+    with pytest.raises(ValueError, match="missing values, marked by its no-data tag"):
+        read_matrix(path, None, TableFormat(), print)
+    assert not caplog.records
+
+
+def test_a_tile_that_is_left_out_has_no_data(tmp_path):
+    options = {"shape": (16, 32), "tile": (16, 16), "extratags": [(42113, "s", 0, "32767", True)]}
+    tiles = iter([np.ones((16, 16), np.int16), None])
+    tifffile.imwrite(tmp_path / "a.tif", tiles, dtype=np.int16, **options)
+    with pytest.raises(ValueError, match="no-data tag"):
+        read_picture(tmp_path / "a.tif", print)
