@@ -15,6 +15,7 @@ from . import Notify
 from .arrays import open_npz, read_npy
 from .catalogue import Catalogue, listing
 from .checkpoints import open_safetensors, open_torch
+from .foreign import refuse_foreign
 from .hdf5 import SIGNATURE, open_hdf5
 from .matlab import open_mat
 from .matrix_market import BANNER, parse_matrix_market
@@ -40,7 +41,7 @@ def read_matrix(path: Path, key: str | None, table: TableFormat, notify: Notify)
 def open_matrices(
     path: Path, key: str | None, table: TableFormat, notify: Notify
 ) -> Iterator[Catalogue]:
-    """``key`` matters here only for the member of a zip archive."""
+    """``key`` matters here only for the member of a zip archive, and for a link in HDF5."""
     with ExitStack() as stack:
         path = stack.enter_context(decompressed(stack.enter_context(plain_file(path))))
         member = _member(path, key, notify)
@@ -48,7 +49,7 @@ def open_matrices(
             with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
                 path = stack.enter_context(copied(stream, member))
             path = stack.enter_context(decompressed(path))
-        catalogue = _open_binary(path, notify)
+        catalogue = _open_binary(path, key, notify)
         if catalogue is None:
             catalogue = _open_table(path, table, notify)
         elif table.columns is not None:
@@ -83,7 +84,7 @@ def _member(path: Path, key: str | None, notify: Notify) -> str | None:
     return data[0]
 
 
-def _open_binary(path: Path, notify: Notify) -> Catalogue | None:
+def _open_binary(path: Path, key: str | None, notify: Notify) -> Catalogue | None:
     """Return None for what may be a table, whose columns have names."""
     start, suffix, zipped = first_bytes(path), path.suffix.lower(), _zipped_names(path)
     if not start:
@@ -94,8 +95,11 @@ def _open_binary(path: Path, notify: Notify) -> Catalogue | None:
         return open_npz(path)
     if start.startswith((b"MATLAB 5", b"MATLAB 7")) or (suffix == ".mat" and b"\0" in start):
         return open_mat(path)
-    if start.startswith(SIGNATURE) or suffix in (".h5", ".hdf5"):
-        return open_hdf5(path)
+    if start.startswith(SIGNATURE):
+        return open_hdf5(path, key, notify)
+    refuse_foreign(path)
+    if suffix in (".h5", ".hdf5"):
+        return open_hdf5(path, key, notify)
     if suffix == ".safetensors" or start[4:10] == b'\0\0\0\0{"':
         return open_safetensors(path)
     is_torch = any(name.endswith("/data.pkl") for name in zipped) or start.startswith(_OLD_TORCH)
