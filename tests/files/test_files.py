@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import pickle
+import tarfile
 import zipfile
 
 import h5py
@@ -266,4 +267,24 @@ def test_a_header_beyond_memory_is_refused(tmp_path):
     (tmp_path / "c.mtx").write_text(MARKET.replace("coordinate", "array") + f"{10**7} {10**7}\n1\n")
     for path in tmp_path.iterdir():
         with pytest.raises(MemoryError, match=r"declared .* GB of memory"):
+            read(path)
+
+
+@pytest.mark.parametrize("kind", ["e4m3fn", "e4m3fnuz", "e5m2", "e5m2fnuz", "e8m0fnu"])
+def test_float8(tmp_path, kind):
+    weight = torch.tensor(A / 16 + 1).to(getattr(torch, f"float8_{kind}"))
+    save_file({"bias": torch.ones(3), "weight": weight}, tmp_path / "a.safetensors")
+    np.testing.assert_array_equal(read(tmp_path / "a.safetensors")[0], weight.float().numpy())
+
+
+def test_formats_that_are_not_read_are_named(tmp_path):
+    scipy.io.netcdf_file(tmp_path / "NetCDF-3", "w").close()
+    FRAME.to_feather(tmp_path / "Feather")
+    FRAME.to_stata(tmp_path / "Stata", version=118)
+    with tarfile.open(tmp_path / "tar archive", "w:gz") as archive:
+        archive.add(tmp_path / "Stata", "a.dta")
+    packed = torch.zeros((2, 2), dtype=torch.uint8).view(torch.float4_e2m1fn_x2)
+    save_file({"A": packed}, tmp_path / "F4")
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match=f"{path.name}.*, which is not read"):
             read(path)
