@@ -29,13 +29,15 @@ class RobustPCAResult:
     low_rank, sparse
         Arrays like A. At missing entries `low_rank` holds the estimate and `sparse` is zero.
     rank
-        That of `low_rank`. Like `residual`, `converged` and `gap`, it is an array for a batch.
+        That of `low_rank`, to within ``tol`` if ``weight`` is above 1. Like `residual`, `converged`
+        and `gap`, it is an array for a batch.
     iterations
         How many ran.
     residual
-        ‖A − L − S‖_F / ‖A‖_F over the observed entries.
+        ‖A − L − S‖_F / ‖A‖_F over the observed entries, measured on these two arrays.
     converged
-        Whether the residual reached ``tol``, and the split is optimal.
+        Whether the residual reached ``tol``, up to the rounding of the dtype, and the split is
+        optimal. If not, a warning names the cause.
     gap
         A bound on how far ‖L‖_* + weight·‖A − L‖₁ is above its minimum, over that minimum.
     """
@@ -83,7 +85,8 @@ def robust_pca(
     A
         A dense matrix or stack from any backend, or a NumPy masked array.
     weight
-        By default 1/√(p·max(m, n)), where p is the share of entries observed.
+        By default 1/√(p·max(m, n)), where p is the share of entries observed. Above 1, S is zero
+        and L equals A on the observed entries.
     mask
         True where A is observed. The other entries may hold anything, NaN included.
     tol
@@ -94,7 +97,8 @@ def robust_pca(
     mu, rho
         The first penalty, by default 1.25/‖A‖₂, and its growth in every iteration. Without a
         ``rho``, the penalty adapts. A fixed growth can freeze the split short of the minimum, and
-        a warning then says so.
+        a warning then says so. A ``mu`` too small or too large for the precision of A is replaced
+        by the nearest that works.
     method
         The route of the thresholding, as for `svd`. ``"sblarank"`` is the paper's variant, which
         shrinks the entries of a triangular factor and does not minimise the objective. It stops on
@@ -145,24 +149,40 @@ def robust_pca(
             rank=per_matrix_result(source, work, split.ranks),
             iterations=int(split.iterations.max()),
             residual=per_matrix_result(source, work, split.residuals),
-            converged=per_matrix_result(source, work, split.meets_tol & split.is_optimal),
+            converged=per_matrix_result(source, work, split.converged),
             gap=per_matrix_result(source, work, split.gaps),
         )
 
 
 def _warn_of_shortfalls(split: Split, request: Request, batch_shape: tuple[int, ...]) -> None:
-    missed = ~(split.meets_tol & split.is_optimal)
-    if not missed.any():
-        return
-    who = name_members(missed, batch_shape)
-    state = (
-        f"with a residual of {split.residuals[missed].max():.2g} and an objective up to"
-        f" {split.gaps[missed].max():.2%} above the minimum"
-    )
-    if split.iterations[missed].max() == request.max_iter:
-        warn(f"max_iter={request.max_iter} stopped robust_pca on {who} unconverged, {state}")
+    def tell(members: Host, cause: str, remedy: str) -> None:
+        if members.any():
+            warn(
+                f"{cause} robust_pca on {name_members(members, batch_shape)} unconverged, with a"
+                f" residual of {split.residuals[members].max():.2g} and an objective up to"
+                f" {100 * split.gaps[members].max():.3g}% above the minimum: {remedy}"
+            )
+
+    given = {"mu": None if request.mu is None else float(request.mu.max()), "rho": request.rho}
+    schedule = {name: value for name, value in given.items() if value is not None}
+    names = " and ".join(schedule)
+    is_spent = ~split.is_solved & (split.iterations == request.max_iter)
+    is_stuck = ~split.is_solved & ~is_spent
+    remedy = f"raise it, or leave out {names}" if schedule else "raise it"
+    tell(is_spent, f"max_iter={request.max_iter} stopped", remedy)
+    if schedule:
+        settings = " and ".join(f"{name}={value}" for name, value in schedule.items())
+        slower = ", or lower rho" if (request.rho or 1) > 1 else ""
+        tell(is_stuck, f"{settings} froze", f"leave out {names}{slower}")
+    elif request.method == "sblarank":
+        tell(is_stuck, "method='sblarank' froze", "use method='auto', which minimises")
     else:
-        warn(f"rho={request.rho} froze robust_pca on {who}, {state}: lower it, or leave it out")
+        tell(is_stuck, f"tol={request.tol} stopped", "lower it, or pass A in double precision")
+    tell(
+        split.is_out_of_range,
+        "overflow or underflow of the parts in A's dtype left",
+        "scale A so that its largest entry is nearer to 1",
+    )
 
 
 def _positive(name: str, value: Any, source: Input) -> Host | None:

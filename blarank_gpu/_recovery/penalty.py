@@ -22,6 +22,42 @@ _USUAL_TOL = 1e-7
 _FAR_BEHIND = 10
 # A fixed growth gets until this share of `tol` to prove the split optimal.
 _FROZEN_SHARE = 0.01
+# Lin, Chen and Ma's first penalty, times ‖A‖₂. Its threshold keeps the largest value.
+_FIRST_PENALTY = 1.25
+# Outside these, times ‖A‖₂, the iterations would do nothing but bring a first penalty back.
+_LEAST_FIRST, _GREATEST_FIRST = 1e-4, 1e6
+# Above this, times ‖A‖₂, the rounding of the multiplier is no more than that of the parts.
+_SAFE_FIRST = 0.25
+# A loose `tol` never lowers μ, which must then start under this over `tol`, or the second.
+_FIRST_TIMES_TOL, _MODEST_FIRST = 0.1, 10
+# The multiplier must be this many eps of A, to keep its leading digits in their sum.
+_LEAST_MULTIPLIER = 1e4
+# Once μ is this many times its default, L shows if there is one at this scale.
+_DEEP = 1e3
+
+
+def first_penalty(
+    given: Host | None, spectral: Host, norm: Host, rho: float | None, tol: float, eps: float
+) -> Host:
+    """Return the default μ, or the nearest to the given one that the precision can hold.
+
+    The iterate W is the sum of a part like A and a multiplier of about 1/μ. Rounding hides the
+    residual if the multiplier is far larger than A, and the drift if it is far smaller.
+    """
+    if given is None:
+        return _FIRST_PENALTY / norm
+    least = min(max(eps / tol, _LEAST_FIRST), _SAFE_FIRST) / norm
+    greatest = min(1 / (_LEAST_MULTIPLIER * eps), _GREATEST_FIRST)
+    if rho is None:
+        greatest = min(greatest, max(_FIRST_TIMES_TOL / tol, _MODEST_FIRST))
+    mu: Host = np.clip(given, least, greatest / np.where(spectral > 0, spectral, norm))
+    return mu
+
+
+def deep_penalty(first: Host, norm: Host) -> Host:
+    """Return the μ at which to look whether there is an L at this scale."""
+    mu: Host = _DEEP * np.maximum(first, _FIRST_PENALTY / norm)
+    return mu
 
 
 class Penalty:
