@@ -6,16 +6,27 @@ They spin for milliseconds after their own work, and would take that time from t
 import ctypes
 import functools
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NamedTuple
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 # NumPy's wheels rename OpenBLAS's functions, so that SciPy's copy does not clash with them.
 _OPENBLAS_NAMES = ("scipy_openblas_{}64_", "scipy_openblas_{}", "openblas_{}64_", "openblas_{}")
 _OPENBLAS_HAS_PTHREADS = 1
+# `gotoblas_pthread` is in no header of OpenBLAS, so any release may change it. It is known to fit
+# `Team` in these. Before adding one, check that it still runs the task once on each thread, waits
+# for them all, and starts its threads again after a fork.
+_OLDEST_LENDER, _NEWEST_LENDER = (0, 3, 7), (0, 3, 34)
 _FIRST_PROCESS = os.getpid()
 # OpenBLAS ends its threads at a fork, and whoever had work on them would wait for ever.
 _LOAN = threading.RLock()
@@ -53,10 +64,10 @@ def numpy_crew() -> Crew:
     return Crew(max(1, limit()), openblas=entry)
 
 
-def openmp_entry(extension: str) -> int:
+def openmp_entry(extension: str | None) -> int:
     """The address of `GOMP_parallel` for a compiled module, or zero if it shows none."""
     # A forked process would wait for ever for the threads of its parent.
-    return _find_openmp(extension) if os.getpid() == _FIRST_PROCESS else 0
+    return _find_openmp(extension) if extension and os.getpid() == _FIRST_PROCESS else 0
 
 
 @functools.cache
@@ -70,12 +81,21 @@ def _numpy_blas() -> tuple[Callable[[], int], int]:
     path = str(import_module("numpy._core._multiarray_umath").__file__)
     for name in _OPENBLAS_NAMES:
         limit, kind = (_function(path, name.format(x)) for x in ("get_num_threads", "get_parallel"))
-        if limit and kind and kind() == _OPENBLAS_HAS_PTHREADS:
+        if limit and kind and kind() == _OPENBLAS_HAS_PTHREADS and _is_known_lender(path, name):
             # OpenBLAS starts these again after a fork.
             return limit, _address(_function(path, "gotoblas_pthread"))
         if limit and kind and kind():
             return limit, 0
     return _function(path, "MKL_Get_Max_Threads") or _permitted_threads, 0
+
+
+def _is_known_lender(path: str, name: str) -> bool:
+    config = _function(path, name.format("get_config"))
+    if not config:
+        return False
+    config.restype = ctypes.c_char_p
+    found = re.match(rb"OpenBLAS (\d+)\.(\d+)\.(\d+)", config() or b"")
+    return found is not None and _OLDEST_LENDER <= tuple(map(int, found.groups())) <= _NEWEST_LENDER
 
 
 def _function(extension: str, name: str) -> Any:

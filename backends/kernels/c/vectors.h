@@ -72,18 +72,23 @@ INLINE bool holds_floats(const Stack *stack) {
 }
 
 // Memory that is given back all at once. Check `has_failed` after the last claim.
+// Each claim begins with a link to the one before it, so there is no limit to their number.
 typedef struct {
-    void *claims[16];
-    int count;
+    void **last;
     bool has_failed;
 } Scratch;
 
 static void *claim(Scratch *scratch, Index bytes) {
+    // The link takes a whole cache line, which keeps the rest aligned.
     enum { CACHE_LINE = 64 };
     void *memory = NULL;
-    if (posix_memalign(&memory, CACHE_LINE, (size_t)most(bytes, 1)) != 0)
+    if (posix_memalign(&memory, CACHE_LINE, CACHE_LINE + (size_t)most(bytes, 1)) != 0) {
         scratch->has_failed = true;
-    return scratch->claims[scratch->count++] = memory;
+        return NULL;
+    }
+    *(void **)memory = scratch->last;
+    scratch->last = memory;
+    return (char *)memory + CACHE_LINE;
 }
 
 static vector *claim_vectors(Scratch *scratch, Index count) {
@@ -91,6 +96,10 @@ static vector *claim_vectors(Scratch *scratch, Index count) {
 }
 
 static Status release(Scratch *scratch) {
-    while (scratch->count > 0) free(scratch->claims[--scratch->count]);
+    while (scratch->last) {
+        void **link = scratch->last;
+        scratch->last = *link;
+        free(link);
+    }
     return scratch->has_failed ? NO_MEMORY : DONE;
 }
