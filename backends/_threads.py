@@ -74,7 +74,7 @@ def python_team(task: Callable[[], None], threads: int) -> None:
         thread.join()
 
 
-def openmp_team(extension: str) -> Team | None:
+def openmp_team(extension: str | None) -> Team | None:
     """Borrow the OpenMP threads of a compiled module, or return None if it shows none.
 
     Its LAPACK knows not to start more threads inside their parallel region.

@@ -23,6 +23,7 @@ from blarank_gpu._arrays.contract import (
     UnavailableError,
 )
 from blarank_gpu._arrays.notices import hidden_warnings
+from blarank_gpu._arrays.torch_internals import extension_path
 
 from ._models import TORCH_CPU, TORCH_CUDA, TORCH_WITH_KERNELS
 from ._numpy import NumpyBackend
@@ -219,7 +220,7 @@ class TorchBackend(Backend):
     ) -> Sequence[Array]:
         threads = self.threads() if is_worth_sharing(stack) else 1
         fills_the_cores = len(stack) >= threads or min(stack.shape[1:]) <= _LARGEST_SERIAL_ORDER
-        team = openmp_team(torch._C.__file__) if threads > 1 and fills_the_cores else None
+        team = openmp_team(extension_path()) if threads > 1 and fills_the_cores else None
         if team is None:
             return factorise(stack)
         # The vectors come in Fortran order, and join without being transposed.

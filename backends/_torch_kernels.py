@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from blarank_gpu._arrays.contract import Host
+from blarank_gpu._arrays.torch_internals import extension_path
 
 from ._crews import Crew, openmp_entry
 from .kernels.launcher import HostLibrary
@@ -27,7 +28,7 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> torch.Tensor:
 
 
 def _crew() -> Crew:
-    return Crew(torch.get_num_threads(), openmp=openmp_entry(torch._C.__file__))
+    return Crew(torch.get_num_threads(), openmp=openmp_entry(extension_path()))
 
 
 TENSORS = HostLibrary(_view, _empty, _crew)

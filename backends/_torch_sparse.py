@@ -6,6 +6,7 @@ import torch
 
 from blarank_gpu._arrays.contract import Csr
 from blarank_gpu._arrays.notices import hidden_warnings
+from blarank_gpu._arrays.torch_internals import coo_entries
 
 from ._indices import malformed, require_compressed, require_positions
 
@@ -39,8 +40,9 @@ def quiet_sparse() -> AbstractContextManager[object]:
 def _require_sound(tensor: torch.Tensor) -> None:
     """Torch does not check the indices unless asked, and would write out of bounds."""
     if tensor.layout == torch.sparse_coo:
-        for positions, side in zip(tensor._indices(), tensor.shape, strict=True):
-            require_positions(positions, len(tensor._values()), side)
+        indices, values = coo_entries(tensor)
+        for positions, side in zip(indices, tensor.shape, strict=True):
+            require_positions(positions, len(values), side)
         return
     values = tensor.values()
     m, n = (
@@ -67,4 +69,11 @@ def _merged(tensor: torch.Tensor) -> torch.Tensor:
     # A conversion calls its result coalesced without a look, and so may the caller. The flag is
     # cleared on an alias, which leaves the caller's as it is.
     entries = tensor.to_sparse(layout=torch.sparse_coo).detach()
-    return entries._coalesced_(False).coalesce().to_sparse_csr()
+    alias = torch.sparse_coo_tensor(
+        *coo_entries(entries),
+        entries.shape,
+        device=entries.device,
+        check_invariants=False,
+        is_coalesced=False,
+    )
+    return alias.coalesce().to_sparse_csr()

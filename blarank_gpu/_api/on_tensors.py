@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._algorithms.direct.shrinker import ShrinkRule
+from .._arrays.torch_internals import may_be_in_forward_mode, may_be_in_transform
 from .._autograd import operators
 from .._autograd.svd import Backward, differentiable
-from .._autograd.svt import differentiable_svt, is_in_forward_mode, over_batch
+from .._autograd.svt import differentiable_svt, over_batch
 from .._autograd.untraced import uncompiled
 from .._autograd.warm_starts import LastVectors
 from .._engine.options import METHODS, PAPER_METHODS
@@ -65,7 +66,7 @@ def _fits_a_graph(
     rng: Any = None,
 ) -> bool:
     """Anything else breaks the graph and runs eagerly, which also names what is wrong with it."""
-    if torch._C._are_functorch_transforms_active() or is_in_forward_mode():
+    if may_be_in_transform() or may_be_in_forward_mode():
         return False
     if A.layout != torch.strided or A.ndim < 2 or is_distributed(A) or is_distributed(levels):
         return False

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from .._algorithms.direct.shrinker import ShrinkRule
 from .._arrays.registry import backend_of
+from .._arrays.torch_internals import is_in_forward_mode
 from .._engine.thresholding.forward import Settings
+from .._results.reporting import warn
 from .call import Call, result_dtype
 from .derivative import refuse_second_derivative
-from .svt import is_in_forward_mode
 from .warm_starts import LastVectors
 
 # The work waits for numbers from the device, which a CUDA graph cannot do. Older versions of torch
@@ -44,10 +45,17 @@ def svt(
     seed: int | None,
     warm_key: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    if is_in_forward_mode():
+    is_forward = is_in_forward_mode()
+    if is_forward:
         # Torch would drop the tangent without a word.
         raise NotImplementedError(
             "an exported svt has no forward-mode derivative: use backward, or the original module"
+        )
+    if is_forward is None:
+        warn(
+            "this torch cannot tell whether forward mode is on, and an exported svt drops tangents:"
+            " for those, use the original module",
+            UserWarning,
         )
     settings = Settings(ShrinkRule(is_relative, is_hard), method, tol, block_size, rng=seed)
     last = None if warm_key is None else LastVectors.under(int(warm_key))

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from .._arrays.torch_internals import may_be_in_forward_mode
 from .._engine.thresholding.forward import Settings
 from .._intake.levels import check_broadcast, per_matrix
 from .._intake.tensor_subclasses import distributed_like, plain_tensor
@@ -39,7 +39,7 @@ def differentiable_svt(
     if A.layout != torch.strided and torch.is_grad_enabled() and A.requires_grad:
         raise NotImplementedError("svt has no gradient for a sparse A: pass A.to_dense()")
     # Forward mode goes on under `no_grad`.
-    call = Call(settings, device, library, torch.is_grad_enabled() or is_in_forward_mode())
+    call = Call(settings, device, library, torch.is_grad_enabled() or may_be_in_forward_mode())
     return distributed_like(_Threshold.apply(A, levels, call)[0], original)
 
 
@@ -47,10 +47,6 @@ def over_batch(levels: Tensor, batch_shape: tuple[int, ...]) -> Tensor:
     return (levels.reshape(()) if levels.ndim and levels.numel() == 1 else levels).expand(
         batch_shape
     )
-
-
-def is_in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
 
 
 class _Threshold(torch.autograd.Function):
@@ -64,7 +60,7 @@ class _Threshold(torch.autograd.Function):
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(A, levels, *output[1:])
-        if is_in_forward_mode():
+        if may_be_in_forward_mode():
             ctx.save_for_forward(A, levels, *output[1:])
 
     @staticmethod

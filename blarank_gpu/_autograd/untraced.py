@@ -1,11 +1,12 @@
 """Keeping torch's compiler and function transforms out of code that branches on values."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
+
+from .._arrays.torch_internals import explain_graph_break, is_in_make_fx, may_be_compiled
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -15,7 +16,6 @@ _WHY = (
     " outside torch.func, with no warm_start and an integer or None as rng. Allow a graph break, or"
     " make the call outside the compiled function"
 )
-_TAKES_MESSAGE = torch.__version__ >= "2.8"
 
 
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -24,9 +24,8 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_dynamo_compiling():
-            # Older versions of torch take no message.
-            torch._dynamo.graph_break(*[_WHY] * _TAKES_MESSAGE)
-        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+            explain_graph_break(_WHY)
+        run = torch.compiler.disable(function) if may_be_compiled() else function
         return run(*args, **kwargs)
 
     return call
@@ -38,7 +37,7 @@ def refuse_tracing() -> None:
             "torch.jit.trace cannot record blarank's work, which depends on the entries: use"
             " torch.export or torch.compile, which take svt and SVT"
         )
-    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None:
+    if is_in_make_fx():
         raise NotImplementedError(
             "make_fx and torch.func.linearize cannot record blarank's work, which depends on the"
             " entries: use torch.func.jvp, torch.export or torch.compile, which take svt"

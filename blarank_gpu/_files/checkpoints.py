@@ -73,8 +73,11 @@ def open_torch(path: Path) -> Catalogue:
         if tensor.layout == torch.strided:
             require_room_for(tuple(tensor.shape), tensor.element_size())
             return tensor.numpy(force=True)
+        from .._arrays.torch_internals import coo_entries
+
         coo = tensor.to_sparse_coo()
-        entries = coo._values().numpy(), tuple(coo._indices().numpy())
+        indices, values = coo_entries(coo)
+        entries = values.numpy(), tuple(indices.numpy())
         return scipy.sparse.coo_array(entries, shape=tuple(coo.shape))
 
     try:
