@@ -7,7 +7,8 @@ from contextlib import suppress
 import numpy as np
 
 from ..._arrays.contract import Host
-from .cells import is_missing, is_number, is_quantity, value
+from .cells import is_number, value
+from .faults import Fault, refusal
 from .layout import Layout
 from .rows import Record, Row
 
@@ -23,26 +24,38 @@ class Body:
         """The lines of empty rows and comments are added to ``fillers``."""
         self._layout, self._delimiter, self._decimal = layout, delimiter, decimal
         self._fillers = fillers
+        self._columns = layout.columns
         is_all = layout.columns == list(range(len(layout.body[0].cells)))
         self._used = None if is_all else layout.columns
+        self._faults: dict[int, Fault] = {}
         self.remarks: dict[str, str] = {}
         """How the first cell of each unusual kind was read."""
 
     def parse(self, piece: list[Record]) -> Host:
+        """A column with a fault is left out from then on, so that the others' are found too."""
         with suppress(ValueError):
             if piece:
                 return self._parse_plain(piece)
-        columns, rows = self._layout.columns, []
+        width, rows = len(self._columns), []
         for row in (Row.of(record, self._delimiter) for record in piece):
             if row.filler:
                 self._fillers[row.filler].append(row.line)
-            else:
-                self._layout.require_width(row)
-                rows.append([self._read(row, column) for column in columns])
-        return np.array(rows).reshape(-1, len(columns))
+                continue
+            self._layout.require_width(row)
+            rows.append([self._read(row, column) for column in self._columns])
+            if len(self._columns) + len(self._faults) > len(self._layout.columns):
+                self._used = self._columns = [x for x in self._columns if x not in self._faults]
+            if not self._columns:
+                self.require_numbers()
+        return np.array([] if self._faults else rows).reshape(-1, width)
+
+    def require_numbers(self) -> None:
+        layout = self._layout
+        if faults := list(self._faults.values()):
+            raise refusal(faults, len(layout.columns), layout.names, layout.selection)
 
     def _parse_plain(self, piece: list[Record]) -> Host:
-        delimiter, columns = self._delimiter, self._layout.columns
+        delimiter, columns = self._delimiter, self._columns
         matrix: Host = np.loadtxt(
             map(self._plain_line, piece),
             comments=None,
@@ -94,22 +107,17 @@ class Body:
                 remark = f"read {cell!r} in {place} as {number:g}, and others like it"
                 self.remarks.setdefault(cell[-1].lower(), remark)
             return number
-        if not cell:
-            problem = "the cell is empty"
-        elif is_missing(cell) or number is not None:
-            problem = f"{cell!r} is a missing or infinite value"
-        elif is_number(cell):
+        if number is None and is_number(cell):
             raise ValueError(
                 f"{place}: {cell!r} does not use {self._decimal!r} as its decimal mark, as other"
                 " cells do; correct it, or pass --decimal"
             )
-        else:
-            problem = f"{cell[:40]!r} is not a {'plain ' if is_quantity(cell) else ''}number"
-        advice = f"correct it, or drop the column with --columns=-{column + 1}"
-        if row.line == self._layout.body[0].line and not is_quantity(cell):
+        (top, *others), hint = self._layout.body, ""
+        if row.line == top.line and any(is_number(other.cell(column)) for other in others):
             flag = f"--skip-rows {row.line}" if self._layout.names.cells else "--header"
-            advice += f"; if this row is a header, pass {flag}"
-        raise ValueError(f"{place}: {problem}; {advice}")
+            hint = f"; if this row is a header, pass {flag}"
+        self._faults[column] = Fault.of(row.line, column, cell, hint)
+        return 0
 
 
 def detect_decimal(layout: Layout, rest: Iterable[Record], delimiter: str) -> str:

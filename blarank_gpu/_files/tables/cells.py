@@ -42,10 +42,15 @@ _TRUTHS = {"true": 1.0, "false": 0.0}
 _PRICE = re.compile(r"[-+(]?\s*[$€£¥]\s*[-\d.,\s]+\)?|[-+]?[\d.,\s]*\d\s*[$€£¥-]")
 _DIGITS = r"[+-]?\d+(?:[.,]\d*)?(?:[eE][+-]?\d+)?"
 _QUANTITY = re.compile(
-    rf"[\[({{<>~]+ ?{_DIGITS}\W*"
+    rf"[\[({{<>~]+ ?{_DIGITS}\W*|{_DIGITS},"
     rf"|{_DIGITS}(?!st$|nd$|rd$|th$)(?: [^\d\s.,]\S{{0,7}}|[^\d\s.,]{{1,5}})"
 )
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average"}
+# Spreadsheets write their errors as #N/A, #DIV/0!, #WERT!, Err:502 and so on.
+_ERROR = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0_.]*[!?]?|#{3,}|Err:\d{3}")
+_HOLES = {"NA", "N/A", "n/a", "NaN", "nan", "null", "NULL", "None"}
+UNCOMPUTED = "#UNCOMPUTED"
+"""It stands for a workbook's formula that has no stored result."""
 INTEGER = re.compile(r"[+-]?\d{1,30}")
 
 
@@ -80,7 +85,7 @@ def rough_values(cells: list[str]) -> list[float]:
 
 
 def is_quantity(cell: str) -> bool:
-    """Tell whether this is a number with a unit, a currency or a stray bracket."""
+    """Tell whether this is a number with a unit, a currency or a stray bracket or comma."""
     return bool(_PRICE.fullmatch(cell) or _QUANTITY.fullmatch(cell))
 
 
@@ -88,9 +93,17 @@ def names_a_total(cell: str) -> bool:
     return cell.lower().rstrip(":") in _TOTALS
 
 
+def is_error(cell: str) -> bool:
+    return bool(_ERROR.fullmatch(cell))
+
+
 def is_missing(cell: str) -> bool:
-    """Spreadsheets write their errors as #N/A, #DIV/0! and so on."""
-    return cell.lower() in _MISSING or bool(re.fullmatch(r"#[A-Z/0]+[!?]?", cell))
+    return cell.lower() in _MISSING or is_error(cell)
+
+
+def is_hole(cell: str) -> bool:
+    """Tell whether this marks a missing number, and is not also a likely name, as Na or #ID is."""
+    return cell in _HOLES or cell == UNCOMPUTED or (is_error(cell) and not cell[1:].isalpha())
 
 
 def is_text(cell: str) -> bool:

@@ -1,20 +1,22 @@
 """Telling a table's columns of data from its labels, which may be numbers too."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 
 from .. import Notify
+from ..catalogue import listing
 from .cells import INTEGER, is_missing, is_number, is_quantity, is_text, names_a_total, rough_values
 from .rows import Row, TableFormat
 from .selection import Selection
 
 # Whole numbers under these names are labels wherever they stand.
-_IDENTIFIERS = re.compile(
+IDENTIFIERS = re.compile(
     r"(?i:(.*[ _.-]|customer|user|patient|subject|sample|item|order|product)?(id|uuid)"
     r"|id[ _].*|index|idx|level_\d|zip([ _]?code)?|postcode)|.*[a-z]I[dD]"
 )
-_CLOCKS = re.compile(r"(?i)(.*[ _.-])?(timestamp|datetime|date)([ _.-].*)?")
+CLOCKS = re.compile(r"(?i)(.*[ _.-])?(timestamp|datetime|date)([ _.-].*)?")
 # Under these they are so only on the left, and in order.
 _AXES = re.compile(
     r"(?i)(#|no\.?|nr\.?|row|t|time|year|month|week|day|epoch|step|frame|sample|subject|patient"
@@ -22,7 +24,9 @@ _AXES = re.compile(
 )
 # Or, under these, if they are whole.
 _COUNTERS = re.compile(r"(?i)year|month|day|subject|patient|participant|.*[ _](no|nr)\.?")
-_UNNAMED = re.compile(r"(?i)|unnamed: \d+|__index_level_\d+__")
+# Or, under these, if they count the rows, from the start or again and again.
+_STEPS = re.compile(r"(?i)i|n|it|iter|iteration|(time)?[ _]?step|cycle|trial|run|rep|counter")
+UNNAMED = re.compile(r"(?i)|unnamed: \d+|__index_level_\d+__")
 _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
 _UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
 _MOST_INDEX_LEVELS = 3
@@ -34,20 +38,22 @@ _LEAST_RISES = 4
 
 
 def choose_columns(
-    body: list[Row], names: Row, span: range, stated: TableFormat, notify: Notify
+    body: list[Row],
+    names: Row,
+    span: range,
+    selection: Selection,
+    stated: TableFormat,
+    notify: Notify,
 ) -> list[int]:
     """Return the columns of the matrix, from the first rows. ``names`` may have no cells."""
-    selection = Selection([], set())
-    if stated.columns is not None:
-        selection = Selection.parse(stated.columns, names.cells, span.stop)
     columns = selection.among(span)
     if selection.kept:
         return columns
+    skipped: dict[str, list[int]] = defaultdict(list)
 
     def skip(column: int, what: str = "row labels in") -> None:
         columns.remove(column)
-        name = f" ({names.cell(column)[:40]})" if names.cell(column) else ""
-        notify(f"skipped the {what} column {column + 1}{name}; --columns chooses otherwise")
+        skipped[what].append(column)
 
     may_guess = stated.row_labels is not False
     if stated.row_labels and span.start in columns:
@@ -66,10 +72,13 @@ def choose_columns(
         skip(columns[0])
     while len(columns) > 1 and _are_words(body, columns[-1]):
         skip(columns[-1])
+    for what, found in skipped.items():
+        titles = listing([names.title(column) for column in sorted(found)])
+        notify(f"skipped the {what} {titles}; --columns chooses otherwise")
     if not columns:
         raise ValueError("it holds no columns of numbers")
-    if may_guess and stated.columns is None and len(columns) > 1:
-        _refuse_an_unnamed_index(body, names, span.start, columns, notify)
+    if may_guess and len(columns) > 1:
+        _question_the_first_column(body, names, span.start, columns, selection, notify)
     return columns
 
 
@@ -82,6 +91,15 @@ def are_labels(body: list[Row], column: int) -> bool:
 
 def counts_from(cells: list[str], *starts: int) -> bool:
     return any(cells == [str(i) for i in range(s, s + len(cells))] for s in starts)
+
+
+def counts_rows(cells: list[str]) -> bool:
+    """Tell whether these count from 0 or 1, or rise by one fixed step and start again."""
+    if len(cells) > 2 and counts_from(cells, 0, 1):
+        return True
+    if not (_all_match(INTEGER, cells) and _restarts(cells)):
+        return False
+    return len({b - a for a, b in pairwise(map(int, cells)) if b > a}) == 1
 
 
 def has_fractions(rows: list[Row], first: int) -> bool:
@@ -104,16 +122,24 @@ def _are_words(body: list[Row], column: int) -> bool:
 
 
 def _is_named_as_labels(body: list[Row], name: str, column: int) -> bool:
-    if _IDENTIFIERS.fullmatch(name):
+    if IDENTIFIERS.fullmatch(name):
         return all(INTEGER.fullmatch(cell) or is_text(cell) for cell in _cells(body, column))
     cells = _cells(body, column)
     is_clock = bool(name) and _all_match(_UNIX_TIME, cells) and _is_ordered(cells)
-    return is_clock or bool(_CLOCKS.fullmatch(name))
+    return is_clock or bool(CLOCKS.fullmatch(name))
 
 
 def _is_ordered(cells: list[str]) -> bool:
     steps = [b - a for a, b in pairwise(rough_values(cells))]
     return len(steps) > 1 and any(steps) and (min(steps) >= 0 or max(steps) <= 0)
+
+
+def _restarts(cells: list[str]) -> bool:
+    """Tell whether these rise in several runs, each new one from the least of them."""
+    numbers = rough_values(cells)
+    starts = [b for a, b in pairwise(numbers) if b <= a]
+    rises = len(numbers) - 1 - len(starts)
+    return rises >= max(_LEAST_RISES, 1.5 * len(starts)) and set(starts) == {min(numbers)}
 
 
 def _adds_up(row: Row, columns: list[int]) -> bool:
@@ -129,7 +155,7 @@ def _adds_up(row: Row, columns: list[int]) -> bool:
 
 def _is_index(body: list[Row], names: Row, column: int) -> bool:
     cells, name = _cells(body, column), names.cell(column)
-    if any(names.cells[column:]) and _UNNAMED.fullmatch(name):
+    if any(names.cells[column:]) and UNNAMED.fullmatch(name):
         return True
     is_ordered = _is_ordered(cells)
     if any(_all_match(clock, cells) for clock in (_DATE, _UNIX_TIME)):
@@ -137,29 +163,41 @@ def _is_index(body: list[Row], names: Row, column: int) -> bool:
         is_likely = is_ordered or (len(cells) >= 2 * _LEAST_RISES and _all_match(_DATE, cells))
         return is_likely and is_unlike and not _all_match(_UNIX_TIME, _cells(body, column + 1))
     is_counter = _all_match(INTEGER, cells) and bool(_COUNTERS.fullmatch(name))
-    return is_counter or (is_ordered and bool(_AXES.fullmatch(name)))
+    if is_counter or (_STEPS.fullmatch(name) and counts_rows(cells)):
+        return True
+    return bool(_AXES.fullmatch(name)) and (is_ordered or _restarts(cells))
 
 
-def _refuse_an_unnamed_index(
-    body: list[Row], names: Row, first: int, columns: list[int], notify: Notify
+def _question_the_first_column(
+    body: list[Row],
+    names: Row,
+    first: int,
+    columns: list[int],
+    selection: Selection,
+    notify: Notify,
 ) -> None:
     """Stop at whole numbers that put the rows in order, alone or as the last of several levels."""
     cells = _cells(body, columns[0])
-    counts = len(cells) > 2 and counts_from(cells, 0, 1)
+    counts = counts_rows(cells)
     for last in _leading_integers(body, columns):
         pairs = [(a, b) for a, b in pairwise(body) if a.cells[first:last] == b.cells[first:last]]
         rises = [int(b.cell(last)) - int(a.cell(last)) for a, b in pairs]
         is_ordered = len(rises) >= max(_LEAST_RISES, len(body) / 3) and min(rises) > 0
-        is_from_zero = counts and cells[0] == "0" and not names.cells
+        is_from_zero = counts and counts_from(cells, 0) and not names.cells
         # Among whole numbers it takes more: steps of one, beside a column that does not just rise.
         beside = [b - a for a, b in pairwise(rough_values(_cells(body, last + 1)))]
         stands_out = set(rises) == {1} and len(rises) >= 2 * _LEAST_RISES and min(beside or [0]) < 0
         if (is_ordered or is_from_zero) and (has_fractions(body, last + 1) or stands_out):
-            drops = ",".join(f"-{column + 1}" for column in columns if column <= last)
+            levels = [column for column in columns if column <= last]
+            option = selection.option(names.cells, dropping=levels)
+            doubt = f"row {body[0].line}, column {columns[0] + 1}: {', '.join(cells[:3])}… may be"
+            # Dropping these alone would not get past columns of text, whose refusal comes next.
+            if selection.dropped or any(are_labels(body, column) for column in columns):
+                notify(f"{doubt} labels but were read as data; --columns drops them")
+                return
             raise ValueError(
-                f"row {body[0].line}, column {columns[0] + 1}: {', '.join(cells[:3])}… may be"
-                f" labels or data; pass --columns={drops} to drop them"
-                f"{' (or --row-labels)' if drops == f'-{first + 1}' else ''}, or --no-row-labels"
+                f"{doubt} labels or data; pass {option} to drop them"
+                f"{' (or --row-labels)' if levels == [first] else ''}, or --no-row-labels"
             )
     sizes = [abs(x) for x in rough_values(body[0].cells[columns[0] : columns[-1] + 1])] or [0]
     overwhelms = _all_match(INTEGER, cells) and sizes[0] > _OVERWHELMING * sum(sizes[1:]) > 0

@@ -14,7 +14,15 @@ from ..memory import require_memory
 from ..text import first_line, read_lines, read_text
 from .body import Body, detect_decimal
 from .layout import count_footer, find_layout
-from .rows import Record, Row, TableFormat, detect_delimiter, records, without_brackets
+from .rows import (
+    Record,
+    Row,
+    TableFormat,
+    detect_delimiter,
+    note_skipped,
+    records,
+    without_brackets,
+)
 
 # The sample that shows the layout has between these many lines, as this many characters allow.
 _FEWEST_LINES, _MOST_LINES, _SAMPLE_LENGTH = 24, 1000, 2**15
@@ -25,27 +33,29 @@ _LONGEST_FOOTER = 30
 
 def read_table(path: Path, stated: TableFormat, notify: Notify) -> Host:
     lines, delimiter = _open(path, stated)
-    sample = _sample(dropwhile(lambda x: x.line <= stated.skip_rows, records(lines(), delimiter)))
-    rows = [row for record in sample if not (row := Row.of(record, delimiter)).filler]
-    if not rows:
-        raise ValueError("it is empty")
-    layout = find_layout(rows, stated, notify)
+    rest = dropwhile(lambda x: x.line <= stated.skip_rows, records(lines(), delimiter))
+    sample = _sample(rest)
+    first_rows = [Row.of(record, delimiter) for record in sample]
+    layout = find_layout(
+        first_rows, (row for x in rest if not (row := Row.of(x, delimiter)).filler), stated, notify
+    )
 
     def from_the_body() -> Iterator[Record]:
         return dropwhile(lambda x: x.line < layout.body[0].line, records(lines(), delimiter))
 
     decimal = stated.decimal or detect_decimal(layout, from_the_body(), delimiter)
     fillers: dict[str, list[int]] = defaultdict(list)
-    for record in sample:
-        if record.line < layout.body[0].line and (kind := Row.of(record, delimiter).filler):
-            fillers[kind].append(record.line)
+    for row in first_rows:
+        if row.line < layout.body[0].line and row.filler:
+            fillers[row.filler].append(row.line)
     body, parts, size = Body(layout, delimiter, decimal, fillers), [], 0
-    for piece, is_last in _pieces(from_the_body(), fillers):
+    for piece, is_last in _pieces(from_the_body(), delimiter, fillers):
         if is_last:
             piece = _without_footer(piece, delimiter, layout.width, notify)
         parts.append(body.parse(piece))
         size += parts[-1].nbytes
         require_memory(size, "joining the rows of this table")
+    body.require_numbers()
     for kind, found in fillers.items():
         notify(f"skipped {len(found)} {kind} row(s), the first being row {min(found)}")
     for remark in body.remarks.values():
@@ -91,7 +101,7 @@ def _sample(rest: Iterable[Record]) -> list[Record]:
 
 
 def _pieces(
-    rest: Iterable[Record], fillers: dict[str, list[int]]
+    rest: Iterable[Record], delimiter: str, fillers: dict[str, list[int]]
 ) -> Iterator[tuple[list[Record], bool]]:
     """Yield the rows that are not blank. The last piece has all that may be a footer."""
     piece: list[Record] = []
@@ -103,9 +113,14 @@ def _pieces(
         if blanks:
             fillers["empty"] += blanks
             blanks = []
+        # A spreadsheet may write so many of these that they would part a footer from the end.
+        if not record.text.strip(delimiter + " \n"):
+            fillers["empty"].append(record.line)
+            continue
         piece.append(record)
         length += len(record.text)
-        if length > _PIECE_LENGTH and len(piece) > 2 * _LONGEST_FOOTER:
+        is_full = length > _PIECE_LENGTH and len(piece) > 2 * _LONGEST_FOOTER
+        if is_full and not Row.of(record, delimiter).is_words:
             yield piece[:-_LONGEST_FOOTER], False
             piece, length = piece[-_LONGEST_FOOTER:], 0
     yield piece, True
@@ -118,7 +133,6 @@ def _without_footer(
         return (row for x in reversed(piece[1:]) if not (row := Row.of(x, delimiter)).filler)
 
     footer = list(islice(rows(), count_footer(rows(), width)))[::-1]
-    for row in footer:
-        notify(f"skipped the footer in row {row.line}: {row.summary}")
+    note_skipped("footer", footer, notify)
     lines = {row.line for row in footer}
     return [record for record in piece if record.line not in lines]

@@ -1,14 +1,17 @@
 """Finding the numbers in a table from its first rows: past its title, header and labels."""
 
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 from .. import Notify
-from .cells import INTEGER, is_number, is_text, names_a_total, rough_values
-from .columns import are_labels, choose_columns, counts_from, has_fractions
-from .rows import Row, TableFormat
+from .cells import INTEGER, is_hole, is_missing, is_number, is_text, names_a_total, rough_values
+from .columns import are_labels, choose_columns, counts_from, counts_rows, has_fractions
+from .entries import check_for_entries
+from .rows import Row, TableFormat, note_skipped
+from .selection import Selection
 
 _YEARS = range(1800, 2200)
 # A first row in order may be an axis if it is this long, or lies this far beyond the other rows.
@@ -16,6 +19,10 @@ _LONG_AXIS, _FAR_BEYOND = 7, 3
 _ROWS_COMPARED = 8
 # Whole numbers stand out above rows that have no more than this share of them.
 _FEW_WHOLE = 0.1
+# Other programs put these before the names, where NumPy puts #.
+_COMMENT_SIGNS = ("%", "//", "!", "##")
+# A name in a comment, with the unit that may follow it.
+_NAME = re.compile(r"[^\s,;|]+(?: [(\[][^()\[\]]*[)\]])?")
 
 
 @dataclass(frozen=True)
@@ -26,13 +33,36 @@ class Layout:
     """The first rows of numbers."""
     width: int
     columns: list[int]
+    selection: Selection
+
+    @classmethod
+    def of(
+        cls,
+        names: Row,
+        body: list[Row],
+        rest: Iterable[Row],
+        span: range,
+        stated: TableFormat,
+        notify: Notify,
+    ) -> "Layout":
+        """Choose the columns. ``rest`` follows the first rows, and is seldom read."""
+        if stated.columns is None and stated.row_labels is None:
+            check_for_entries(body, rest, names, span, notify)
+        selection = Selection.parse(stated.columns, names.cells, span.stop)
+        columns = choose_columns(body, names, span, selection, stated, notify)
+        return cls(names, body, span.stop, columns, selection)
 
     def require_width(self, row: Row) -> None:
         if row.extent > self.width:
             raise ValueError(_too_long(row, self.width))
 
 
-def find_layout(rows: list[Row], stated: TableFormat, notify: Notify) -> Layout:
+def find_layout(
+    sample: list[Row], rest: Iterable[Row], stated: TableFormat, notify: Notify
+) -> Layout:
+    rows = [row for row in sample if not row.filler]
+    if not rows:
+        raise ValueError("it is empty")
     width = max(Counter(row.extent for row in rows).items(), key=lambda pair: pair[::-1])[0]
     start = _count_leading_words(rows, width)
     body = rows[start : len(rows) - count_footer(reversed(rows[start + 1 :]), width)]
@@ -49,10 +79,8 @@ def find_layout(rows: list[Row], stated: TableFormat, notify: Notify) -> Layout:
         levels = _is_header(body, first, notify) if stated.header is None else stated.header
     if levels:
         names, body, start = body[levels - 1], body[levels:], start + levels
-    for row in rows[:start]:
-        notify(
-            f"skipped the {'header' if row is names else 'title'} in row {row.line}: {row.summary}"
-        )
+    note_skipped("title", [row for row in rows[:start] if row is not names], notify)
+    note_skipped("header", [names] if names.cells else [], notify)
 
     last = _width_of(body, names)
     if all(len(row.cells) > last for row in body):
@@ -62,9 +90,14 @@ def find_layout(rows: list[Row], stated: TableFormat, notify: Notify) -> Layout:
     lacks_a_name = names.extent == len(names.cells) == last - 1 and bool(names.cell(first))
     if lacks_a_name and (are_labels(body, first) or all(map(INTEGER.fullmatch, corner))):
         names = Row(names.line, ["", *names.cells])
-    return Layout(
-        names, body, last, choose_columns(body, names, range(first, last), stated, notify)
-    )
+    if not names.cells and stated.header is not False:
+        comments = [row for row in sample if row.line < body[0].line and row.filler == "comment"]
+        names = _names_in(comments, body, last)
+    elif names.cell(0) in _COMMENT_SIGNS and len(names.cells) > last:
+        names = Row(names.line, names.cells[1:])
+    elif re.match(r"#[^\W\d]", names.cell(0)):
+        names = Row(names.line, [names.cells[0][1:], *names.cells[1:]])
+    return Layout.of(names, body, rest, range(first, last), stated, notify)
 
 
 def count_footer(from_the_end: Iterator[Row], width: int) -> int:
@@ -86,7 +119,30 @@ def _count_leading_words(rows: list[Row], width: int) -> int:
         # A short row with a number in it, such as "Sales, 2024", is a title if words follow.
         elif row.extent >= width:
             break
+    while 0 < count < len(rows) and _has_only_holes(rows[count - 1], rows[count]):
+        count -= 1
     return count
+
+
+def _has_only_holes(row: Row, below: Row) -> bool:
+    """Tell a labelled row of data whose numbers are all missing from a header."""
+    beneath = enumerate(below.cells)
+    cells = [row.cell(i) for i, cell in beneath if is_number(cell) or is_hole(cell)]
+    return all(map(is_missing, cells)) and any(map(is_hole, cells))
+
+
+def _names_in(comments: list[Row], body: list[Row], width: int) -> Row:
+    """Return the last comment that has a name for each column, as NumPy writes a header."""
+    for row in reversed(comments):
+        cells = [row.cells[0].removeprefix("#").strip(), *row.cells[1:]]
+        words = _NAME.findall(" ".join(cells))
+        words = words[1:] if words and words[0].endswith(":") else words
+        # The sign itself may be the name of a counter.
+        sign = ["#"] if counts_rows([x.cell(0) for x in body]) else []
+        for names in (words, list(filter(None, cells)), sign + words):
+            if len(names) == width and all(name[0].isalpha() or name == "#" for name in names):
+                return Row(row.line, names)
+    return Row(0, [])
 
 
 def _count_levels(body: list[Row], names: Row, first: int) -> int:

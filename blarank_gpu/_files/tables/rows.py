@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
+from .. import Notify
 from .cells import clean, is_number, is_text
 
 # The comma comes last, as it may be the decimal mark beside any of the others.
@@ -75,6 +76,19 @@ class Row:
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
+    def title(self, column: int) -> str:
+        """Name a column in a message. This row is the header."""
+        name = self.cell(column)[:40]
+        return f"column {column + 1} ({name})" if name else f"column {column + 1}"
+
+
+def note_skipped(what: str, rows: list[Row], notify: Notify) -> None:
+    """Give one note, however many rows there are."""
+    if len(rows) == 1:
+        notify(f"skipped the {what} in row {rows[0].line}: {rows[0].summary}")
+    elif rows:
+        notify(f"skipped the {what} in rows {rows[0].line} to {rows[-1].line}: {rows[0].summary}…")
+
 
 def records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
     """Join the lines of a quoted cell that has several."""
@@ -126,4 +140,7 @@ def detect_delimiter(lines: list[str]) -> str:
             chosen = next(delimiter for delimiter, rows in scores.items() if len(rows) * 2 > best)
             # Split at its commas, "1,5 -2,5" is mostly numbers too.
             return " " if chosen == "," and sum(scores[" "]) > sum(scores[","]) + 0.1 else chosen
-    return next((d for d in _DELIMITERS if d in filled[-1]), ",") if filled else ","
+    last = filled[-1] if filled else ""
+    words = last.split()
+    fallback = " " if len(words) > 2 and any(map(is_number, words)) else ","
+    return next((delimiter for delimiter in _DELIMITERS if delimiter in last), fallback)
