@@ -1,16 +1,21 @@
 """Decompositions and thresholding for torch training loops."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ._api.checks import checked_options, shrink_rule
+from ._arrays.contract import Host
 from ._arrays.extras import needs_extra
 from ._engine.thresholding.forward import Settings, threshold
-from ._intake.inputs import take_in
+from ._intake.inputs import Input, take_in
 from ._intake.levels import per_matrix
 from ._results.low_rank import LowRank
-from ._results.reporting import Progress
+from ._results.reporting import Progress, warn
 
 with needs_extra("torch", "blarank_gpu.torch"):
     import torch
@@ -213,8 +218,15 @@ def prox_nuclear_(
         A tensor, or an iterable of them such as ``model.parameters()``.
     tau
         One number, or one for each parameter.
-    method, tol, rng
+    method, tol
         As for `blarank_gpu.svt`.
+    rng
+        Likewise. With None the seed follows from the entries, so that replicas stay equal.
+
+    Warns
+    -----
+    AccuracyWarning
+        If τ is so small that rounding the result to the parameter's dtype undoes the step.
 
     Returns
     -------
@@ -235,7 +247,7 @@ def prox_nuclear_(
     """
     tensors = [parameters] if isinstance(parameters, torch.Tensor) else list(parameters)
     levels = per_matrix("tau", tau, (len(tensors),))
-    settings = Settings(rng=rng, **checked_options(method=method, tol=tol))
+    settings = Settings(**checked_options(method=method, tol=tol))
     ranks: list[int | None] = [None] * len(tensors)
     with torch.no_grad():
         outcomes = []
@@ -247,7 +259,9 @@ def prox_nuclear_(
             except ValueError:
                 _require_finite(tensors)
                 raise
-            outcome = threshold(source, levels[members], settings)
+            seed = _seed_from_entries(source) if rng is None else rng
+            outcome = threshold(source, levels[members], replace(settings, rng=seed))
+            _warn_if_lost_to_rounding(stack.dtype, source, levels[members], outcome.ranks, members)
             for index, result, rank in zip(
                 members, outcome.like(stack), outcome.ranks, strict=True
             ):
@@ -256,6 +270,28 @@ def prox_nuclear_(
         for tensor, result in outcomes:
             tensor.copy_(result)
     return ranks
+
+
+def _seed_from_entries(source: Input) -> int:
+    """Replicas have equal entries, but seldom equal seeds. A fixed seed would repeat every step."""
+    return int.from_bytes(hashlib.sha256(source.norms.mantissas.tobytes()).digest()[:7])
+
+
+def _warn_if_lost_to_rounding(
+    dtype: torch.dtype, source: Input, tau: Host, ranks: Host, positions: list[int]
+) -> None:
+    """The step lowers ``ranks`` values by τ, and storing the result rounds every entry."""
+    if not source.is_dense:
+        return
+    with np.errstate(all="ignore"):
+        step = np.ldexp(tau * np.sqrt(ranks), -source.norms.exponents) / source.norms.mantissas
+    is_lost = (step > 0) & (step < torch.finfo(dtype).eps)
+    if is_lost.any():
+        warn(
+            f"the step on parameter {positions[is_lost.argmax()]} is lost to rounding in {dtype},"
+            " in part or whole: keep the weights in a higher precision, or add up τ over several"
+            " steps and apply the sum"
+        )
 
 
 def _equal_shapes(tensors: list[torch.Tensor]) -> list[list[int]]:

@@ -208,3 +208,25 @@ except ImportError as error:
     print(error)
 """
     assert "blarank-gpu[torch]" in run_python(code)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tau"), [(torch.bfloat16, 1e-3), (torch.float16, 1e-4), (torch.float32, 1e-8)]
+)
+def test_a_step_that_rounding_undoes_gets_a_warning(dtype, tau):
+    weights = [torch.ones(3), torch.eye(4, dtype=dtype)]
+    with pytest.warns(bg.AccuracyWarning, match=f"parameter 1 is lost to rounding in {dtype}"):
+        prox_nuclear_(weights, tau)
+    # The advice works, and no step at all is no loss.
+    prox_nuclear_(weights, 0)
+    prox_nuclear_(weights, 100 * tau)
+    assert 1 - weights[1][0, 0].item() == pytest.approx(100 * tau, rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["auto", "deflation"])
+def test_replicas_stay_equal_whatever_their_seeds(method):
+    replicas = [torch.tensor(A, dtype=torch.float32) for _ in range(2)]
+    for seed, weight in enumerate(replicas):
+        torch.manual_seed(seed)
+        prox_nuclear_(weight, 1.0, method=method)
+    assert torch.equal(*replicas)
