@@ -10,6 +10,7 @@ from ._api.paper import blarank, sblarank
 from ._api.robust import RobustPCAResult, robust_pca
 from ._api.thresholding import svt
 from ._arrays.registry import devices
+from ._results import torch_loading as _torch_loading
 from ._results.low_rank import LowRank, load
 from ._results.reporting import AccuracyWarning
 
@@ -33,6 +34,13 @@ for _name in __all__:
     globals()[_name].__module__ = __name__
 del _name
 _former_names.install()
+_torch_loading.allow(
+    [
+        (x, name)
+        for x in (LowRank, RobustPCAResult)
+        for name in _former_names.pickled_names(x.__name__)
+    ]
+)
 
 
 def __getattr__(name: str) -> object:

@@ -77,6 +77,12 @@ def install() -> None:
         sys.modules[name] = module
 
 
+def pickled_names(name: str) -> list[str]:
+    """Return every path under which a release has pickled this public class."""
+    modules = [_PUBLIC, *(former for former, homes in _HOMES.items() if name in homes)]
+    return [f"{__package__}{module}.{name}" for module in modules]
+
+
 def _find(former: str, name: str) -> Any:
     if name not in _HOMES[former]:
         raise AttributeError(f"module '{__package__}{former}' has no attribute {name!r}")
