@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from blarank_gpu._arrays.contract import Array, Backend, Csr, Host, Matrix, Products, Sampler
-from blarank_gpu._arrays.masks import require_unmasked
+from blarank_gpu._arrays.conversion import require_convertible
 from blarank_gpu._arrays.registry import is_pydata_sparse
 
 from ._common import ready_for_blas
@@ -48,7 +48,7 @@ class NumpyBackend(Backend):
             from scipy.sparse.linalg import aslinearoperator
 
             return operator_products(matrix, np, aslinearoperator(matrix).dtype)
-        require_unmasked(matrix)
+        require_convertible(matrix)
         try:
             array = np.asarray(matrix)
         except ValueError as error:

@@ -7,8 +7,8 @@ import scipy.sparse
 
 from ._api.decompositions import svd
 from ._arrays.contract import Csr, Host
+from ._arrays.conversion import require_convertible
 from ._arrays.extras import needs_extra
-from ._arrays.masks import require_unmasked
 from ._arrays.registry import backend_of, is_pydata_sparse
 from ._arrays.summation import LONGEST_SUM
 from ._intake.inputs import take_in
@@ -136,8 +136,16 @@ class ThresholdSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """Return the coordinates of each row of ``X`` along the components."""
         check_is_fitted(self)
         X = validate_data(self, _canonical(X), reset=False, **_ACCEPTED)
-        scores: Host = _inner(X, self.components_) - _inner(self.mean_[None, :], self.components_)
-        return scores
+        if not self.mean_.any():
+            return _inner(X, self.components_)
+        # The products with X and with large means would cancel in single precision.
+        dtype = np.result_type(X.dtype, self.components_.dtype)
+        if scipy.sparse.issparse(X):
+            X, components = X.astype(np.float64, copy=False), self.components_.astype(np.float64)
+            scores: Host = _inner(X, components) - components @ self.mean_
+            return scores.astype(dtype, copy=False)
+        bands = spans(len(X), max(1, _ENTRIES_AT_ONCE // X.shape[1]))
+        return np.concatenate([_inner(X[rows] - self.mean_, self.components_) for rows in bands])
 
     def inverse_transform(self, X: Any) -> Host:
         """Return the points that have the coordinates ``X``."""
@@ -172,8 +180,10 @@ def _inner(X: Any, components: Host) -> Host:
 
 def _canonical(X: Any) -> Any:
     """scikit-learn drops a mask, and takes each duplicate entry for one of its own."""
-    require_unmasked(X)
-    if not (scipy.sparse.issparse(X) or is_pydata_sparse(X)) or X.ndim != 2:
+    if not (scipy.sparse.issparse(X) or is_pydata_sparse(X)):
+        require_convertible(X)
+        return X
+    if X.ndim != 2:
         return X
     X = backend_of(X).adopt(X)
     if isinstance(X, Csr):
