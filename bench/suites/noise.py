@@ -1,5 +1,6 @@
 """What `noise="auto"` costs beside a given threshold, and what it makes of real data."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -73,8 +74,9 @@ def _denoised(name: str, clean: Matrix, added: float) -> dict[str, Any]:
     real, imaginary = np.random.default_rng(0).standard_normal((2, *clean.shape))
     noise = (real + 1j * imaginary) / 2**0.5 if np.iscomplexobj(clean) else real
     A, norm = clean + added * noise, np.linalg.norm(clean)
-    result = bg.svd(A, noise="auto", rng=0)
-    row = {"Data": name, "Shape": describe_shape(A.shape), "σ added": added}
+    with warnings.catch_warnings(record=True, action="always", category=bg.AccuracyWarning) as said:
+        result = bg.svd(A, noise="auto", rng=0)
+    row = {"Data": name, "Shape": describe_shape(A.shape), "σ added": added, "Warns": bool(said)}
     row |= {"σ found": result.noise, "Rank": result.rank, "Energy": result.energy}
     if not added:
         return row

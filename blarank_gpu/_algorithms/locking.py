@@ -14,8 +14,8 @@ from .._arrays.orthogonalise import cholesky_qr, orthonormal_basis
 from .._arrays.workspace import Workspace
 from .problem import ROUND_SHARE, Problem, Triplets
 from .projection import Projection
-from .rules import Cut, leading, value_at
-from .unexplained import Unexplained
+from .rules import Cut, Sums, leading, value_at
+from .unexplained import Remaining, Unexplained
 
 # By then the ceiling has outgrown ‖A‖₂, so no linear operator can refute it.
 _MOST_IDLE_ROUNDS = 40
@@ -44,6 +44,8 @@ class Locked(PerMember):
     """How many rounds have found nothing, which only rounding errors can cause."""
     unexplained: Unexplained | None = None
     """Found at the start of a round, if the noise is to be estimated."""
+    remaining: Remaining | None = None
+    """Likewise, under the rule of energy."""
 
     @classmethod
     def nothing(cls, problem: Problem) -> "Locked":
@@ -51,6 +53,20 @@ class Locked(PerMember):
         return cls(
             Triplets.none(problem.operator), np.zeros((problem.size, 0)), zeros, zeros, zeros
         )
+
+    def with_energies(self, problem: Problem, squares: Host | None = None) -> "Locked":
+        """Start a round. The ``squares`` are all the eigenvalues of RᴴR, if they are known."""
+        unexplained = remaining = None
+        if problem.rule.noise is not None and squares is not None:
+            unexplained = Unexplained.summed(problem, squares)
+        elif problem.rule.noise is not None:
+            unexplained = Unexplained.beside(problem, self.triplets)
+        if problem.rule.energy is not None and squares is not None:
+            # Rounding makes some of them negative, which keeps their sum unbiased.
+            remaining = Remaining(squares.sum(axis=1), np.zeros(problem.size))
+        elif problem.rule.energy is not None:
+            remaining = Remaining.beside(problem, self.triplets)
+        return replace(self, unexplained=unexplained, remaining=remaining)
 
 
 @dataclass(frozen=True)
@@ -71,8 +87,7 @@ class RitzValues(PerMember):
     """θ, or a cautious estimate of it."""
     ceiling: Host
     by_count: Host
-    deviation: Host
-    """The estimated σ of the entries' noise, or zero."""
+    sums: Sums
     resolved: Host
     """Whether this round can see the cut, so that no other is needed."""
 
@@ -93,9 +108,9 @@ def classify(problem: Problem, locked: Locked, squares: Host, error: float = 0) 
 
     merged = np.concatenate([locked.triplets.values, values], axis=1)
     order = np.argsort(-merged, axis=1, kind="stable")
-    merged, unexplained = np.take_along_axis(merged, order, axis=1), locked.unexplained
-    deviation = None if unexplained is None else unexplained.deviation(problem, merged, squares)
-    cut = problem.cut(merged, norm, locked.idle_rounds, deviation)
+    merged = np.take_along_axis(merged, order, axis=1)
+    sums = _sums(problem, locked, merged, squares)
+    cut = problem.cut(merged, norm, locked.idle_rounds, sums)
     is_new = order >= locked.triplets.values.shape[1]
     wanted = np.count_nonzero(is_new & (np.arange(merged.shape[1]) < cut.count[:, None]), axis=1)
 
@@ -103,8 +118,14 @@ def classify(problem: Problem, locked: Locked, squares: Host, error: float = 0) 
     resolution = _resolution(problem, noise, least_theta, norm)
     lockable = np.minimum(wanted, np.count_nonzero(values >= resolution[:, None], axis=1))
     resolved = (lockable == wanted) & (value_at(squares, wanted) + uncertainty <= cut.ceiling**2)
-    if unexplained is not None:
-        resolved &= ~unexplained.is_lost_without(leading(squares, wanted).sum(axis=1))
+    # Another round gives better sums only if this one changes the remainder. A value that ties with
+    # a locked one may be wanted in its place, and changes nothing.
+    changes = (cut.count > locked.triplets.count) | _is_discovery(problem, locked, largest, norm)
+    if locked.unexplained is not None:
+        part = leading(squares, wanted).sum(axis=1)
+        resolved &= ~(changes & locked.unexplained.is_lost_without(part))
+    if (energy := problem.rule.energy) is not None:
+        resolved &= ~(changes & (wanted > 0) & energy.is_in_doubt(sums.tails, sums.tail_error))
     return RitzValues(
         squares=squares,
         norm=norm,
@@ -115,9 +136,26 @@ def classify(problem: Problem, locked: Locked, squares: Host, error: float = 0) 
         least_theta=least_theta,
         ceiling=cut.ceiling,
         by_count=cut.by_count,
-        deviation=cut.noise,
+        sums=sums,
         resolved=resolved,
     )
+
+
+def _sums(problem: Problem, locked: Locked, values: Host, squares: Host) -> Sums:
+    """From the ``values`` of A that are known so far, among which are the ``squares`` of R."""
+    deviation = error = np.zeros(len(values))
+    tails = values[:, :0]
+    if locked.unexplained is not None:
+        deviation = locked.unexplained.deviation(problem, values, squares)
+    if locked.remaining is not None:
+        tails, error = locked.remaining.tails(problem, values, squares)
+    return Sums(deviation, tails, error)
+
+
+def _is_discovery(problem: Problem, locked: Locked, largest: Host, norm: Host) -> Host:
+    """Whether the remainder's ``largest`` value is above the last round's θ beyond rounding."""
+    is_above: Host = largest > _LEAST_DISCOVERY * locked.theta + problem.floor(norm)
+    return is_above
 
 
 def _resolution(problem: Problem, noise: Host, theta: Host, norm: Host) -> Host:
@@ -151,12 +189,12 @@ def lock(
     values = np.concatenate([triplets.values, np.sqrt(ritz.next_square)[:, None]], axis=1)
     values = -np.sort(-values, axis=1)
     norm = np.maximum(locked.norm, values[:, 0])
-    cut = problem.cut(values, norm, locked.idle_rounds, ritz.deviation)
+    cut = problem.cut(values, norm, locked.idle_rounds, ritz.sums)
     triplets = triplets.first(work, np.minimum(cut.count, triplets.count))
     order = np.argsort(-np.hstack([old.values, np.sqrt(ritz.squares)]), axis=1)
     angles = np.take_along_axis(np.hstack([locked.angles, angles]), order, axis=1)
 
-    discovered = np.sqrt(ritz.squares[:, 0]) > _LEAST_DISCOVERY * locked.theta + problem.floor(norm)
+    discovered = _is_discovery(problem, locked, np.sqrt(ritz.squares[:, 0]), norm)
     idle_rounds = locked.idle_rounds + ~(discovered | (triplets.count > old.count))
     if idle_rounds.max() > _MOST_IDLE_ROUNDS:
         raise ArithmeticError("the products with A are inconsistent: is the operator linear?")

@@ -44,8 +44,10 @@ def blarank(
         block = work.adjoint(rotation) @ block
         estimates = np.hstack([estimates, work.read(values)[0]])
         norm = np.maximum(norm, estimates[:, 0])
-        cut = problem.cut(estimates, norm)  # steps 11 and 12
+        sums = problem.rule.sums(estimates, problem.squared_norm - np.sum(estimates**2, axis=1))
+        cut = problem.cut(estimates, norm, sums=sums)  # steps 11 and 12
         problem.report("search", cut.count)
+        problem.require_room_for(int(cut.count.max()))
 
         # Step 15. QR works from the first row on, so the cut can wait until after it.
         basis = work.xp.concat([basis, orth(work, project_out(work, block, basis))], axis=1)
@@ -100,5 +102,5 @@ def _spectral_norm(problem: Problem) -> Host:
     operator = problem.operator
     tall = operator.transposed() if operator.shape[1] < operator.shape[2] else operator
     zeros = np.zeros(problem.size)
-    rule = replace(problem.rule, threshold=zeros, rtol=zeros + 2, least=0)
+    rule = replace(problem.rule, threshold=zeros, rtol=zeros + 2, energy=None, least=0)
     return auto(replace(problem, operator=tall, rule=rule, block_size=None)).cut.level / 2

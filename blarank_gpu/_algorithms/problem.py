@@ -9,9 +9,10 @@ import numpy as np
 from .._arrays.batching import PerMember
 from .._arrays.contract import Array, Host
 from .._arrays.factorisations import require_finite_output
+from .._arrays.memory import require_memory
 from .._arrays.workspace import Workspace
 from .._operators import Operator
-from .rules import Cut, Rule, leading, value_at
+from .rules import Cut, Rule, Sums, leading, value_at
 
 SPARE_ROWS = 15
 RESIDUAL_SHARE, CEILING_SHARE = 0.5, 0.25
@@ -23,6 +24,11 @@ ROUND_SHARE = RESIDUAL_SHARE / 2
 _CEILING_GROWTH = 4.0
 # Two idle rounds raise the ceiling by this many floors. More is no longer rounding.
 _FLOORS_OF_SLACK = 4
+# Centring leaves errors of this many eps of the means' norm. They are within the promised rounding
+# while that norm is at most the second multiple of the centred matrix's.
+_PRODUCT_ERROR, _HARMLESS_MEANS = 4, 16
+# The promise decides the rank to this share of θ.
+_RANK_MARGIN = 1e-3
 
 
 def default_tol(work: Workspace) -> float:
@@ -92,6 +98,8 @@ def spare_rows(rows: Array, start: int = 0) -> Array:
 class Problem(PerMember):
     operator: Operator
     rule: Rule
+    floor_share: float
+    """The share of ‖A‖₂ under which singular values count as rounding errors."""
     offset: Host
     """The norm of what centring took away. Products still round at that size."""
     frobenius: Host
@@ -137,16 +145,39 @@ class Problem(PerMember):
 
     def floor(self, norm: Host) -> Host:
         """The level under which singular values cannot be told from rounding errors."""
-        floor: Host = self.operator.floor_share * np.maximum(norm, self.offset)
+        floor: Host = self.floor_share * np.maximum(norm, self.offset)
         return floor
 
+    def require_room_for(self, rank: int) -> None:
+        """The factors of a stored matrix are no larger than itself, and need no check."""
+        if not self.operator.is_stored:
+            require_memory(
+                self.work.backend,
+                rank * self.operator.triplet_bytes,
+                f"the {rank:,} or more triplets that the stopping rule keeps",
+                "ask for fewer, or set max_rank",
+            )
+
+    def is_blurred_by_means(self, solution: Solution) -> Host:
+        """Flag the members for which the rounding errors of large means have cost accuracy."""
+        kept, cut = solution.triplets, solution.cut
+        norm = np.maximum(kept.values.max(axis=1, initial=0), cut.theta * cut.by_count)
+        last = np.where(
+            kept.count > 0, value_at(kept.values, np.maximum(kept.count - 1, 0)), np.inf
+        )
+        theta = np.where(kept.count < self.operator.shape[2], cut.theta, np.inf)
+        is_coarse = solution.floor > _RANK_MARGIN * theta
+        is_coarse |= _PRODUCT_ERROR * self.rounding(norm) > self.tol * last
+        is_blurred: Host = (self.offset > _HARMLESS_MEANS * norm) & is_coarse
+        return is_blurred
+
     def cut(
-        self, values: Host, norm: Host, idle_rounds: Host | int = 0, noise: Host | None = None
+        self, values: Host, norm: Host, idle_rounds: Host | int = 0, sums: Sums | None = None
     ) -> Cut:
         """Apply the rule. Each idle round gives the ceiling more room."""
         require_finite_output(values)
         floor = self.floor(norm)
-        cut = self.rule.cut(values, norm, floor, noise)
+        cut = self.rule.cut(values, norm, floor, sums)
         # A missed value above the last one kept would put that one in the wrong place. That may
         # cost half of `tol`, and convergence the other half.
         last_kept = value_at(values, np.maximum(cut.count - 1, 0))

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays.batching import PerMember
 from .._arrays.contract import Host
+from .energy import EnergyRule, tail_energies
 from .noise import WhiteNoise
 
 # The remainder is certified below one of these multiples of θ. The first proves the rank for a
@@ -36,6 +37,19 @@ class Cut(PerMember):
     """Whether the threshold asked for is under the rounding floor."""
     noise: Host
     """The estimated σ, or zero."""
+    discarded: Host
+    """Under the rule of energy, the sum of the squares that are left out; otherwise zero."""
+
+
+@dataclass(frozen=True)
+class Sums(PerMember):
+    """What the rules take from all the values, of which a search sees only the leading ones."""
+
+    deviation: Host
+    """The estimated σ, or zero."""
+    tails: Host
+    """The `tail_energies`, or no columns if no rule needs them."""
+    tail_error: Host
 
 
 @dataclass(frozen=True)
@@ -46,8 +60,7 @@ class Rule(PerMember):
     rtol: Host
     noise: WhiteNoise | None
     """If σ is to be estimated. One that was given is part of `threshold`."""
-    energy: Host
-    """The sum of squares to reach."""
+    energy: EnergyRule | None
     rank: int
     """The count asked for."""
     least: int
@@ -60,12 +73,19 @@ class Rule(PerMember):
     """Whether the caller gave `threshold`, `rtol` or `noise`, so that θ needs no count."""
     eps: float
 
-    def cut(self, values: Host, norm: Host, floor: Host, noise: Host | None = None) -> Cut:
+    def sums(self, values: Host, unseen: Host | float = 0) -> Sums:
+        """From descending ``values``, outside which lies the energy ``unseen``."""
+        zeros = np.zeros(len(values))
+        deviation = zeros if self.noise is None else self.noise.deviation(values, unseen)
+        tails = values[:, :0] if self.energy is None else tail_energies(values, unseen)
+        return Sums(deviation, tails, zeros)
+
+    def cut(self, values: Host, norm: Host, floor: Host, sums: Sums | None = None) -> Cut:
         """Cut descending ``values``, given ‖A‖₂ and the rounding floor.
 
-        Under deflation these are only the leading values, and not yet converged. So a rule cannot
-        take a total from them: `energy` is known beforehand, and σ is passed as ``noise``.
+        Unless they are all the values of A, the caller must supply their ``sums``.
         """
+        sums = sums or self.sums(values)
 
         def count_above(level: Host) -> Host:
             count: Host = (values > (level * (1 + TIE_IN_EPS * self.eps))[:, None]).sum(axis=1)
@@ -73,16 +93,12 @@ class Rule(PerMember):
 
         asked = np.maximum(self.threshold, self.rtol * norm)
         if self.noise is not None:
-            noise = self.noise.deviation(values) if noise is None else noise
-            asked = np.maximum(asked, self.noise.gain * noise)
+            asked = np.maximum(asked, self.noise.gain * sums.deviation)
         level = np.maximum(asked, floor)
         above = count_above(level)
         wanted = np.minimum(above, self.rank)
-        if self.energy.min() < np.inf:
-            short = (
-                np.cumsum(values**2, axis=1) < (self.energy * (1 - TIE_IN_EPS * self.eps))[:, None]
-            )
-            wanted = np.minimum(wanted, np.count_nonzero(short, axis=1) + 1)
+        if self.energy is not None:
+            wanted = np.minimum(wanted, self.energy.count(sums.tails, sums.tail_error))
         is_overruled = above < self.least
         if self.least:
             level = np.where(is_overruled, floor, level)
@@ -105,7 +121,8 @@ class Rule(PerMember):
             by_count=leaves_some | is_overruled | (not self.is_threshold),
             capped=count < wanted,
             raised=asked < floor,
-            noise=np.zeros(len(count)) if noise is None else noise,
+            noise=sums.deviation,
+            discarded=value_at(sums.tails, count),
         )
 
 

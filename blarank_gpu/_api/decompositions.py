@@ -48,7 +48,8 @@ def svd(
         θ as a share of ‖A‖₂.
     noise
         The standard deviation σ of white noise in each entry, or ``"auto"`` to estimate it. θ is
-        Gavish and Donoho's optimal hard threshold.
+        Gavish and Donoho's optimal hard threshold. The estimate leaves out constant rows and
+        columns, and warns if the others' noise is unequal.
     energy
         Keep the fewest triplets that hold this share of ‖A‖_F². θ is the first value left out.
     rank
@@ -58,12 +59,13 @@ def svd(
     max_rank
         A cap on any rule. If it binds, ``converged`` is False and a warning says so.
     center
-        Decompose A minus its column means, without forming that matrix.
+        Decompose A minus its column means. That matrix is never formed, however large the means.
     method
         ``"deflation"`` iterates, ``"direct"`` finds the whole spectrum, and ``"auto"`` picks the
         cheaper. ``"blarank"`` and ``"sblarank"`` are the paper's, and promise none of the above.
     tol
-        The relative accuracy of the values: by default 1e-6, or 1e-4 in single precision.
+        The relative accuracy of the values: by default 1e-6, or 1e-4 in single precision. A smaller
+        one also bounds ‖UᴴA − S Vh‖ as a share of ‖A‖₂, and so makes the vectors more accurate.
     block_size
         The number of vectors in a block. It affects the time, not the promise.
     warm_start
@@ -133,6 +135,8 @@ def matrix_rank(
 ) -> Any:
     """Count the singular values above a threshold. It takes all the arguments of `svd`.
 
+    Without a stopping rule the threshold is NumPy's default, max(m, n)·eps·‖A‖₂.
+
     Returns
     -------
     int or array
@@ -141,10 +145,17 @@ def matrix_rank(
     Examples
     --------
     >>> import blarank_gpu as bg
-    >>> bg.matrix_rank([[1, 2], [2, 4], [3, 6]], rtol=1e-9)
+    >>> bg.matrix_rank([[1, 2], [2, 4], [3, 6]])
     1
     """
     for name in options.keys() - svd.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"matrix_rank() got an unexpected keyword argument {name!r}")
     rules = {"threshold": threshold, "rtol": rtol, "noise": noise, "energy": energy, "rank": rank}
+    if all(rule is None for rule in rules.values()):
+        if options.get("tol") is not None:
+            raise ValueError(
+                "give a stopping rule: tol is the accuracy of the values here, and what NumPy calls"
+                " tol is threshold"
+            )
+        options["is_numerical_rank"] = True
     return run(A, rules, device, backend, rng, rank=rank, needs_vectors=False, **options).rank

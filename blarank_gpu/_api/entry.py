@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._arrays.memory import explaining_lack_of_memory
 from .._arrays.registry import is_tensor, wants_gradient
 from .._engine.options import PAPER_METHODS, Options
 from .._engine.packaging import decompose
@@ -11,6 +12,8 @@ from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
 from .._results.reporting import warn
 from .checks import checked_options, stopping_rules
+
+_TO_FIT = "keep fewer triplets, by max_rank if need be, or set max_memory to read it in panels"
 
 
 def run(
@@ -26,15 +29,19 @@ def run(
     def on_plain(A: Any, *levels: Any) -> LowRank:
         source = take_in_panels(A, device, backend, max_memory) if can_stream else None
         source = source or take_in(A, device, backend, method)
-        given = stopping_rules(source.batch_shape, method, **dict(zip(rules, levels, strict=True)))
+        given: dict[str, Any] = {"levels": {}}
+        if not options.get("is_numerical_rank"):
+            named = dict(zip(rules, levels, strict=True))
+            given = stopping_rules(source.batch_shape, method, **named)
         seed = source.draw_seed(rng)
         return decompose(source.measured(), Options(**given, **options), seed)
 
-    if not is_tensor(A):
-        return on_plain(A, *rules.values())
-    from .._autograd.untraced import on_plain_tensors
+    with explaining_lack_of_memory(getattr(A, "shape", ()), _TO_FIT):
+        if not is_tensor(A):
+            return on_plain(A, *rules.values())
+        from .._autograd.untraced import on_plain_tensors
 
-    return on_plain_tensors(on_plain, plain(A, "A"), *rules.values())
+        return on_plain_tensors(on_plain, plain(A, "A"), *rules.values())
 
 
 def noting_detachment(A: Any, result: LowRank) -> LowRank:

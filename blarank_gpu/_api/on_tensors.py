@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._algorithms.direct.shrinker import ShrinkRule
+from .._arrays.memory import explaining_lack_of_memory
 from .._arrays.torch_internals import may_be_in_forward_mode, may_be_in_transform
 from .._autograd import operators
 from .._autograd.svd import Backward, differentiable
@@ -13,7 +14,7 @@ from .._autograd.svt import differentiable_svt, over_batch
 from .._autograd.untraced import uncompiled
 from .._autograd.warm_starts import LastVectors
 from .._engine.options import METHODS, PAPER_METHODS
-from .._engine.thresholding.forward import Settings
+from .._engine.thresholding.forward import TO_FIT, Settings
 from .._intake.tensor_subclasses import is_distributed, plain_tensor
 from .._results.low_rank import LowRank
 from .checks import checked_options
@@ -97,7 +98,9 @@ def _eager_svt(
     options = checked_options(**options)
     if warmth is not None:
         options |= {"warm_start": warmth[0].start, "remember": warmth[0].remember}
-    return differentiable_svt(A, levels, Settings(rule, rng=rng, **options), device, backend)
+    settings = Settings(rule, rng=rng, **options)
+    with explaining_lack_of_memory(A.shape, TO_FIT):
+        return differentiable_svt(A, levels, settings, device, backend)
 
 
 @uncompiled

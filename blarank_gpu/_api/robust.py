@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.contract import Array, Host
+from .._arrays.memory import explaining_lack_of_memory
 from .._arrays.registry import wants_gradient
 from .._engine.packaging import per_matrix_result
 from .._intake.inputs import Input, take_in, working_on
@@ -17,6 +18,7 @@ from .._recovery.observations import observe, split_masked
 from .._results.reporting import Progress, name_members, warn
 from .checks import check_count, check_tol
 
+_TO_FIT = "robust PCA holds several dense arrays of that size, so take fewer rows or columns"
 _METHODS = ("auto", "deflation", "direct", "sblarank")
 
 
@@ -126,7 +128,8 @@ def robust_pca(
     if rho is not None and not 1 <= per_matrix("rho", rho, ())[0] < np.inf:
         raise ValueError(f"rho must be at least 1, got {rho!r}")
     A, holes = split_masked(A)
-    source = take_in(A, device, backend, method)
+    with explaining_lack_of_memory(getattr(A, "shape", ()), _TO_FIT):
+        source = take_in(A, device, backend, method)
     weights, penalties = (
         _positive(name, x, source) for name, x in (("weight", weight), ("mu", mu))
     )
@@ -137,7 +140,7 @@ def robust_pca(
     if wants_gradient(A):
         warn("A requires grad, but the parts from robust_pca are detached", UserWarning)
 
-    with working_on(source.holder):
+    with working_on(source.holder), explaining_lack_of_memory(source.shape[1:], _TO_FIT):
         data = observe(source, work, plain(mask, "mask"), holes)
         split = run(source, data, request)
         _warn_of_shortfalls(split, request, source.batch_shape)

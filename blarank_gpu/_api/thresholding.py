@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.memory import explaining_lack_of_memory
 from .._arrays.registry import is_tensor, wants_gradient
-from .._engine.thresholding.forward import Settings, threshold
+from .._engine.thresholding.forward import TO_FIT, Settings, threshold
 from .._engine.thresholding.small import is_small, threshold_small
 from .._intake.inputs import take_in
 from .._intake.levels import measured_with_levels
@@ -84,5 +85,6 @@ def svt(
         found = threshold_small(A, levels, rule, settings.tol)
         if found is not None:
             return found[0]
-    source, levels = measured_with_levels(take_in(A, device, backend, method), levels, name)
-    return threshold(source, levels, settings).like(A)
+    with explaining_lack_of_memory(getattr(A, "shape", ()), TO_FIT):
+        source, levels = measured_with_levels(take_in(A, device, backend, method), levels, name)
+        return threshold(source, levels, settings).like(A)

@@ -21,7 +21,7 @@ _PIECE_SHAPE = 8
 # A reflection takes two sums, a norm and a product, so each gets half of the terms.
 _LEAST_PIECE = RUNNING_TERMS // 2
 # Up to this height, LAPACK loses no more than one running total of ours can.
-_TALLEST_QR = 2**9
+_TALLEST_QR = RUNNING_TERMS
 
 
 def project_out(work: Workspace, block: Array, basis: Array) -> Array:

@@ -40,7 +40,10 @@ class Backward:
             if U.is_complex():
                 upstream = _without_phase(factors, *upstream)
             A = A.to(U.dtype)
-            A = A - A.mean(dim=-2, keepdim=True) if self.is_centred else A
+            if self.is_centred:
+                A = A - A.mean(dim=-2, keepdim=True)
+                # This removes the rounding errors of large means.
+                A -= A.mean(dim=-2, keepdim=True)
             gradient = factor_gradient(take_in_on(A, home, backend), factors, upstream)
             if self.is_centred:
                 gradient = gradient - gradient.mean(dim=-2, keepdim=True)

@@ -12,8 +12,9 @@ from .._algorithms.krylov.deflation import deflation
 from .._algorithms.paper import blarank
 from .._algorithms.problem import Problem, Solution, Triplets
 from .._algorithms.routing import deflate_if_cheaper
+from .._algorithms.whiteness import is_not_white
 from .._arrays.batching import concatenate
-from .._arrays.contract import Array, Host
+from .._arrays.contract import Array, Host, Products
 from .._arrays.workspace import Workspace
 from .._intake.inputs import Input, moved
 from .._operators import Operator, PassCounter
@@ -39,6 +40,10 @@ class Outcome:
     squared_norms: Host
     """As in `Problem`, and in its scale."""
     passes: Host
+    is_blurred: Host
+    """Whether large means cost accuracy, and could not be subtracted from the entries."""
+    is_not_white: Host
+    """Whether the noise that was estimated is not as the estimate assumes."""
 
     def unscaled(self, numbers: Host) -> Host:
         """Take a number, or a row of them, for each member back to the caller's scale."""
@@ -96,20 +101,25 @@ class _Job:
         self._passes = PassCounter.start(source.shape[0])
         self._exponents = np.zeros(source.shape[0], dtype=np.int64)
         self._squared_norms = np.zeros(source.shape[0])
+        self._is_blurred, self._is_not_white = np.zeros((2, source.shape[0]), dtype=bool)
         self._guess = options.warm_start.rows_for(source, held) if options.warm_start else None
         self._work = held.on(source.backend)
 
     def solve(self, chunk: slice, route: Callable[[Problem, Array | None], Answer]) -> Answer:
         holder, backend = self._source.holder, self._source.backend
         with backend.activate():
-            passes = self._passes.select(np.arange(chunk.start, chunk.stop))
-            scaled = self._source.scaled(chunk, self._work, passes)
-            self._exponents[chunk], self._operator = scaled.exponents, scaled.operator
-            problem = pose(scaled, self._options, self._source.shape, chunk, self._report)
-            self._squared_norms[chunk] = problem.squared_norm
             guess = self._guess
             guess = None if guess is None else moved(guess[chunk, ...], holder, backend)
-            solution = route(problem, guess)
+            solution = route(problem := self._posed(chunk), guess)
+            if solution is not None and self._options.center:
+                is_blurred = problem.is_blurred_by_means(solution)
+                if isinstance(self._source.matrix, Products):
+                    self._is_blurred[chunk] = is_blurred
+                elif is_blurred.any():
+                    del solution
+                    solution = route(problem := self._posed(chunk, blurred=problem), guess)
+            if solution is not None and self._options.estimates_noise:
+                self._is_not_white[chunk] = is_not_white(problem, solution)
         if solution is None or holder is backend:
             return solution
         found = solution.triplets
@@ -117,6 +127,15 @@ class _Job:
             moved(rows, backend, holder) for rows in (found.left, found.right, solution.spare)
         )
         return replace(solution, triplets=replace(found, left=left, right=right), spare=spare)
+
+    def _posed(self, chunk: slice, blurred: Problem | None = None) -> Problem:
+        """Pose anew a problem that its means have ``blurred``, with those off the entries."""
+        passes = self._passes.select(np.arange(chunk.start, chunk.stop))
+        scaled = self._source.scaled(chunk, self._work, passes, less_means=blurred is not None)
+        self._exponents[chunk], self._operator = scaled.exponents, scaled.operator
+        problem = pose(scaled, self._options, self._source.shape, chunk, self._report, blurred)
+        self._squared_norms[chunk] = problem.squared_norm
+        return problem
 
     def iterate(
         self, problem: Problem, guess: Array | None, budget: float | None = None
@@ -146,6 +165,8 @@ class _Job:
             self._exponents,
             self._squared_norms,
             self._passes.totals,
+            self._is_blurred,
+            self._is_not_white,
         )
 
     def _report(self, stage: str, ranks: Host) -> None:

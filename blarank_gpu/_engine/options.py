@@ -21,6 +21,8 @@ class Options:
     levels: Mapping[str, Host]
     """Those given of `threshold`, `rtol`, `noise` and `energy`, flattened over the batch."""
     estimates_noise: bool = False
+    is_numerical_rank: bool = False
+    """Whether the rule is NumPy's default, an `rtol` of max(m, n)·eps."""
     rank: int | None = None
     min_rank: int | None = None
     max_rank: int | None = None
@@ -42,12 +44,13 @@ class Options:
     @property
     def is_threshold(self) -> bool:
         """Whether some rule names θ, in place of finding it by a count."""
-        return self.estimates_noise or any(name != "energy" for name in self.levels)
+        is_implied = self.estimates_noise or self.is_numerical_rank
+        return is_implied or any(name != "energy" for name in self.levels)
 
     @property
     def is_rank_alone(self) -> bool:
         """If so, the rank is exact. Beside another rule it is only a limit."""
-        return not (self.levels or self.estimates_noise)
+        return not (self.levels or self.is_threshold)
 
     def fixed_threshold(self, shape: tuple[int, int, int]) -> Host:
         """The θ that needs no look at A, or zero."""
@@ -55,4 +58,5 @@ class Options:
         threshold = self.levels.get("threshold", np.zeros(size))
         if "noise" not in self.levels:
             return threshold
-        return np.maximum(threshold, threshold_per_deviation(m, n) * self.levels["noise"])
+        higher: Host = np.maximum(threshold, threshold_per_deviation(m, n) * self.levels["noise"])
+        return higher

@@ -76,6 +76,9 @@ def _energy(outcome: Outcome) -> Host | None:
     if np.isnan(totals).any():
         return None
     kept = np.sum(outcome.solution.triplets.values**2, axis=1)
+    if "energy" in outcome.options.levels:
+        # Near 1, only the part that was left out has the digits that the rule went by.
+        kept = np.where(2 * kept > totals, totals - outcome.solution.cut.discarded, kept)
     # Nothing is lost of a matrix that is zero up to rounding.
     return np.where(totals > outcome.solution.floor**2, np.minimum(kept / totals, 1), 1)
 

@@ -1,14 +1,17 @@
 """Posing the problem that the algorithms solve, from a scaled input and the call's options."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._algorithms.direct.shrinkage_goal import finest_tol
+from .._algorithms.energy import SUM_ERROR_IN_EPS, EnergyRule
 from .._algorithms.noise import WhiteNoise
 from .._algorithms.problem import Problem, default_tol
 from .._algorithms.rules import Rule
 from .._algorithms.sampling import rough_deviation
+from .._algorithms.whiteness import live_noise
 from .._arrays.contract import Host
 from .._intake.scaling import ScaledInput
 from .._operators import Operator
@@ -22,6 +25,8 @@ _LOOSEST_TOL = 1e-3
 _ENERGY_ERROR = 1e-6
 # The energy that is only reported can do with this.
 _REPORTED_ENERGY_ERROR = 1e-4
+# Entries visibly vary if the squared floor is under this share of their centred energy.
+_VISIBLE_SHARE = 1e-3
 
 
 def is_transposed(operator: Operator, options: Options) -> bool:
@@ -35,12 +40,17 @@ def pose(
     shape: tuple[int, int, int],
     members: slice,
     report: Callable[[str, Host], None],
+    blurred: Problem | None = None,
 ) -> Problem:
-    """Centre and turn these members of a batch of this ``shape``, and scale the rules with them."""
+    """Centre and turn these members of a batch of this ``shape``, and scale the rules with them.
+
+    If large means have come off the entries, ``blurred`` is the problem from before that.
+    """
     operator, work = scaled.operator, scaled.operator.work
     size, (_, m, n) = operator.shape[0], shape
     offset = zeros = np.zeros(size)
     frobenius = scaled.frobenius
+    noise = _noise_model(operator, options, m < n, blurred) if options.estimates_noise else None
     if options.center:
         operator, offset = scaled.centre(operator)
         # The second term allows for cancellation in the first.
@@ -48,18 +58,17 @@ def pose(
 
     levels = {name: level[members] for name, level in options.levels.items()}
     threshold = np.ldexp(options.fixed_threshold(shape)[members], scaled.exponents)
-    energy = np.full(size, np.inf)
+    energy = None
     if (share := levels.get("energy")) is not None:
-        total = _exact_energy(scaled, operator, offset)
-        # No sum of rounded squares can be relied on to reach the whole.
-        energy, frobenius = np.where(share < 1, share * total, np.inf), np.sqrt(total)
+        total, error = _exact_energy(scaled, operator, offset)
+        energy, frobenius = EnergyRule.of(share, total, error, work.eps), np.sqrt(total)
     else:
         total = _measured_energy(scaled, operator, offset, options)
     rank, cap = (min(m, n, m if k is None else int(k)) for k in (options.rank, options.max_rank))
     rule = Rule(
         threshold=np.minimum(threshold, _FAR_ABOVE * scaled.frobenius),
         rtol=levels.get("rtol", zeros),
-        noise=WhiteNoise.of(m, n, bool(options.center)) if options.estimates_noise else None,
+        noise=noise,
         energy=energy,
         rank=rank,
         least=min(int(options.min_rank or 0), m, n),
@@ -74,22 +83,51 @@ def pose(
         tol = max(tol, residual_tol or 0)
     elif options.tol is not None:
         tol = float(options.tol)
+        # A value's error is the square of its vector's. Whoever asks for more digits wants both.
+        residual_tol = tol if tol < default_tol(work) and options.needs_vectors else None
     if options.is_for_gradient:
         residual_tol = float(options.tol or finest_tol(work))
     operator = operator.transposed() if is_transposed(operator, options) else operator
-    return Problem(
+    floor_share = operator.floor_share
+    if options.is_numerical_rank:
+        rule = replace(rule, rtol=zeros + max(m, n) * work.eps)
+        # An SVD of stored entries resolves NumPy's tolerance, even where that is under our floor.
+        floor_share = min(floor_share, rule.rtol[0]) if operator.is_stored else floor_share
+    problem = Problem(
         operator=operator,
         rule=rule,
+        floor_share=floor_share,
         offset=offset,
         frobenius=frobenius,
         rough_deviation=rough_deviation(operator, frobenius) if options.estimates_noise else zeros,
         squared_norm=total,
-        needs_vectors=options.needs_vectors,
+        # The check of the noise's whiteness looks at the vectors.
+        needs_vectors=options.needs_vectors or options.estimates_noise,
         tol=min(tol, _LOOSEST_TOL),
         residual_tol=residual_tol,
         is_for_shrinkage=options.is_for_shrinkage,
         block_size=None if options.block_size is None else int(options.block_size),
         report=report,
+    )
+    problem.require_room_for(max(rule.known_rank, rule.least))
+    return problem
+
+
+def _noise_model(
+    uncentred: Operator, options: Options, is_wide: bool, blurred: Problem | None
+) -> WhiteNoise:
+    tall = uncentred.transposed() if is_transposed(uncentred, options) else uncentred
+    noise = live_noise(tall, int(is_wide) if options.center else None)
+    if blurred is None or (before := blurred.rule.noise) is None:
+        return noise
+    # Constant rows are no longer so. Their earlier count holds, unless the means hid all variation.
+    holds = blurred.floor(blurred.offset) ** 2 < _VISIBLE_SHARE * blurred.squared_norm
+    mask = tall.work.upload(holds)[:, None, None]
+    return WhiteNoise(
+        np.where(holds, before.m, noise.m),
+        np.where(holds, before.n, noise.n),
+        np.where(holds, before.gain, noise.gain),
+        mask * before.live_columns + (1 - mask) * noise.live_columns,
     )
 
 
@@ -101,13 +139,17 @@ def _measured_energy(
         return np.full(len(offset), np.nan)
     total: Host = scaled.frobenius**2 - offset**2
     cancels = operator.work.eps * offset**2 > _REPORTED_ENERGY_ERROR * total
-    return operator.squared_norm() if options.needs_vectors and cancels.any() else total
+    is_used = options.needs_vectors or options.estimates_noise
+    return operator.squared_norm() if is_used and cancels.any() else total
 
 
-def _exact_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> Host:
+def _exact_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> tuple[Host, Host]:
+    """Return ‖A‖_F² and a bound on its error."""
+    eps = operator.work.eps
     if scaled.entries is not None:
-        total: Host = scaled.entries.squared_norm() - offset**2
-        # Under large means that difference cancels, and only the slow way is right.
-        if (operator.work.eps * offset**2 <= _ENERGY_ERROR * total).all():
-            return total
-    return operator.squared_norm()
+        uncentred = scaled.entries.squared_norm()
+        # Under large means the difference cancels, and only the slow way is right.
+        if (eps * offset**2 <= _ENERGY_ERROR * (uncentred - offset**2)).all():
+            return uncentred - offset**2, SUM_ERROR_IN_EPS * eps * uncentred
+    total = operator.squared_norm()
+    return total, SUM_ERROR_IN_EPS * eps * total

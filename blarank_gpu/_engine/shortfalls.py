@@ -48,6 +48,19 @@ def warn_of_shortfalls(outcome: Outcome) -> None:
             f"the iteration did not converge on {name_members(stalled, batch_shape)};"
             " error_bound still holds, and method='direct' needs no iteration"
         )
+    if outcome.is_blurred.any():
+        warn(
+            "the operator's column means are so large that their rounding errors blur the centred"
+            f" values by about {outcome.unscaled(outcome.solution.floor)[0]:.2g}: subtract the"
+            " means inside the operator, pass the matrix itself, or use double precision"
+        )
+    if outcome.is_not_white.any():
+        warn(
+            f"the noise of {name_members(outcome.is_not_white, batch_shape)} is not white, or the"
+            " signal takes over half of the short side, so noise='auto' may have kept noise. Centre"
+            " the columns, drop repeated ones, and divide each column or row by the deviation of"
+            " its own noise; or give another stopping rule"
+        )
     if _is_inexact_operator(outcome):
         error, tol = outcome.operator.floor_share, options.tol or default_tol(outcome.work)
         breaks_margin = ((error_bounds(outcome) > _promised(outcome)) & ~cut.raised).any()

@@ -1,19 +1,12 @@
 """Refusing work that cannot fit, before it starts."""
 
-from contextlib import suppress
-from pathlib import Path
-
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from .._arrays.memory import host_limit
 
 
 def available_bytes() -> int:
-    limits = [psutil.virtual_memory().available]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return int(min(limits))
+    return int(min(psutil.virtual_memory().available, host_limit()))
 
 
 def require_memory(needed: float, what: str, advice: str = "") -> None:

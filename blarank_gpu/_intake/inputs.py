@@ -13,6 +13,7 @@ from .._arrays.contract import Array, Backend, Csr, Host, Matrix, Products
 from .._arrays.registry import backend_of, choose, is_dask
 from .._arrays.workspace import Workspace
 from .._operators import PassCounter
+from .large_means import own_large_means, scale_less_row
 from .scaling import NOT_MEASURED, Norms, ScaledInput, frobenius_norms, scale
 from .wrappers import plain
 
@@ -47,9 +48,17 @@ class Input:
             norms, _ = frobenius_norms(self.workspace(), self.matrix, self.batch_shape)
         return replace(self, norms=norms)
 
-    def scaled(self, members: slice, work: Workspace, passes: PassCounter) -> ScaledInput:
-        """Return these members as an operator on the working device, in a safe range."""
-        return scale(self.part(members), work, passes, self.norms[members])
+    def scaled(
+        self, members: slice, work: Workspace, passes: PassCounter, less_means: bool = False
+    ) -> ScaledInput:
+        """Return these members as an operator on the working device, in a safe range.
+
+        With ``less_means``, large column means come off the entries first.
+        """
+        matrix = self.part(members)
+        if less_means:
+            return scale_less_row(work, matrix, passes, own_large_means(work, matrix, passes))
+        return scale(matrix, work, passes, self.norms[members])
 
     def draw_seed(self, rng: Any) -> int:
         """The generator may belong to the input's library or to the working one."""

@@ -43,6 +43,15 @@ class Norms:
         mantissas, exponents = np.frexp(norms)
         return cls(mantissas, exponents.astype(np.int64))
 
+    @classmethod
+    def joined(cls, parts: "list[Norms]") -> "Norms":
+        """Return the norms of whole matrices from those of their panels."""
+        mantissas = np.array([part.mantissas for part in parts])
+        exponents = np.array([part.exponents for part in parts])
+        top = np.max(exponents, axis=0, where=mantissas > 0, initial=exponents.min())
+        total = cls.of(np.linalg.norm(np.ldexp(mantissas, exponents - top), axis=0))
+        return cls(total.mantissas, total.exponents + top)
+
     def __getitem__(self, members: slice) -> "Norms":
         return Norms(self.mantissas[members], self.exponents[members])
 
@@ -54,12 +63,14 @@ class Norms:
 NOT_MEASURED = Norms.of(np.zeros(0))
 
 
-def scale(matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms) -> ScaledInput:
-    """Only a dense stack comes with its ``norms``. Any other matrix is measured here."""
+def scale(
+    matrix: Matrix, work: Workspace, passes: PassCounter, norms: Norms = NOT_MEASURED
+) -> ScaledInput:
+    """A matrix that comes without its ``norms`` is measured here."""
     if isinstance(matrix, Products):
         return _scale_operator(Implicit(work, matrix, None, passes))
     leaf, sample = leaf_and_sample(matrix, work, passes)
-    if isinstance(matrix, Csr):
+    if not len(norms.exponents):
         norms, _ = frobenius_norms(work, sample, ())
     shifts = safe_shifts(work, norms.exponents)
     entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None

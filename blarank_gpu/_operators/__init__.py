@@ -5,9 +5,18 @@ that change another operator. `sparse` keeps a sparse matrix's sums short. `fact
 turn vectors into U and Vh.
 """
 
-from .adapters import Centred, Scaled
+from .adapters import Centred, Scaled, Shifted
 from .base import Operator
 from .leaves import Dense, Implicit, PassCounter
 from .sparse import sparse_products
 
-__all__ = ["Centred", "Dense", "Implicit", "Operator", "PassCounter", "Scaled", "sparse_products"]
+__all__ = [
+    "Centred",
+    "Dense",
+    "Implicit",
+    "Operator",
+    "PassCounter",
+    "Scaled",
+    "Shifted",
+    "sparse_products",
+]

@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays.batching import take
 from .._arrays.contract import Array, Host
 from .._arrays.kernels import Border
+from .._arrays.summation import RunningSum
 from .._arrays.workspace import Workspace
 from .base import Operator, spans
 
@@ -114,7 +115,7 @@ class Centred(_Adapter):
 
     def select(self, members: Host) -> Operator:
         parts = (take(self.work, part, members) for part in (self._column, self._row))
-        return Centred(self._inner.select(members), *parts)
+        return type(self)(self._inner.select(members), *parts)
 
     def _less(self, image: Array, column: Array, row: Array) -> Array:
         """Subtract in place and in bands, since the image may be as large as A."""
@@ -123,7 +124,7 @@ class Centred(_Adapter):
         return image
 
     def transposed(self) -> Operator:
-        return Centred(self._inner.transposed(), self._row.mT, self._column.mT)
+        return type(self)(self._inner.transposed(), self._row.mT, self._column.mT)
 
     def panels(self, height: int) -> Iterator[tuple[slice, Array]]:
         for span, panel in self._inner.panels(height):
@@ -132,3 +133,26 @@ class Centred(_Adapter):
     def entries(self, rows: slice, columns: slice) -> Array:
         taken_away = self._column[:, rows, :] * self._row[:, :, columns]
         return self._inner.entries(rows, columns) - taken_away
+
+
+class Shifted(Centred):
+    """A − c r for stored entries, formed a panel at a time, so that nothing large cancels later."""
+
+    def times(self, rows: Array) -> Array:
+        parts = RunningSum()
+        for span, panel in self._own_panels():
+            parts.add(self.work.product(rows[:, :, span], panel))
+        return parts.total
+
+    def times_transpose(self, rows: Array) -> Array:
+        parts = [self.work.product(rows, panel.mT) for _, panel in self._own_panels()]
+        return self.work.xp.concat(parts, axis=2)
+
+    def normal(self, rows: Array) -> Array:
+        parts = RunningSum()
+        for _, panel in self._own_panels():
+            parts.add(self.work.product(self.work.inner(rows, panel), panel))
+        return parts.total
+
+    def _own_panels(self) -> Iterator[tuple[slice, Array]]:
+        return self.panels(self.panel_height(self.shape[2]))

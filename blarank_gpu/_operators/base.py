@@ -1,12 +1,13 @@
 """The operator interface, and what follows from it for every kind of matrix."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._arrays.contract import Array, Host
 from .._arrays.kernels import Border
+from .._arrays.memory import fits
 from .._arrays.orthogonalise import project_out
 from .._arrays.summation import LONGEST_SUM, RUNNING_TERMS, RunningSum, running_error
 from .._arrays.workspace import Workspace
@@ -19,6 +20,8 @@ _FEW_ROWS = 16
 # The floor in eps·‖A‖₂. LAPACK's SVD shows a zero value as a few of them, and a sum of N varied
 # terms adds √N. The least floor leaves room for the few products that a short matrix goes through.
 _LEAST_FLOOR, _FLOOR_WITHOUT_SUMS = 32, 8
+# The Gram matrix, its eigenvectors and the eigensolver's workspace.
+_GRAM_COPIES = 4
 
 
 class Operator(ABC):
@@ -34,8 +37,6 @@ class Operator(ABC):
     """Whether `panels` can hand out the entries."""
     block_width = 16
     """Wide blocks pay where reading the matrix, not arithmetic, limits a product."""
-    gram_fits = True
-    """Whether the caller's memory budget has room for the direct route."""
     own_error: float | None = None
     """For a linear operator, whose sums are not ours to cut up: its error as a share of ‖A‖₂."""
 
@@ -46,6 +47,21 @@ class Operator(ABC):
         longest_sum = min(length, LONGEST_SUM) if self.own_error is None else length
         in_eps = max(_LEAST_FLOOR, _FLOOR_WITHOUT_SUMS + longest_sum**0.5)
         return float(max(in_eps * self.work.eps, self.own_error or 0))
+
+    @property
+    def gram_bytes(self) -> int:
+        """The least memory in which the Gram matrix of the short side can be decomposed."""
+        return _GRAM_COPIES * min(self.shape[1:]) ** 2 * self.work.in_double.itemsize
+
+    @property
+    def gram_fits(self) -> bool:
+        """Whether there is room for the direct route."""
+        return self.is_stored or fits(self.work.backend, self.gram_bytes)
+
+    @property
+    def triplet_bytes(self) -> int:
+        """The least memory that deflation needs for each triplet, as it rotates the vectors."""
+        return 2 * sum(self.shape[1:]) * self.work.itemsize
 
     @property
     def gram_error(self) -> float:
@@ -168,15 +184,25 @@ class Operator(ABC):
             parts.add(precise.gram(panel))
         return parts.total
 
-    def squared_norm(self) -> Host:
-        """Return ‖A‖_F². Without stored entries this multiplies A by a whole identity matrix."""
-        if self.is_stored:
-            parts = (panel for _, panel in self.panels(self.panel_height(self.shape[2])))
-        elif self.shape[1] < self.shape[2]:
+    def summed(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """Add up ``function(band, *arrays)`` over operators that are bands of this one's rows."""
+        return function(self, *arrays)
+
+    def squared_norm(self, deflated: Array = None) -> Host:
+        """Return ‖A‖_F², or that of A(I − VᴴV) if V is ``deflated``.
+
+        Without stored entries this multiplies A by a whole identity matrix.
+        """
+        work, xp, (size, m, n) = self.work, self.work.xp, self.shape
+        if deflated is None and m < n and not self.is_stored:
             return self.transposed().squared_norm()
+        deflated = work.zeros(size, 0, n) if deflated is None else deflated
+        if self.is_stored:
+            panels = self.panels(self.panel_height(n))
+            parts = (project_out(work, panel, deflated) for _, panel in panels)
         else:
-            parts = (self.times_transpose(rows) for _, rows in self._identity_panels())
-        work, xp = self.work, self.work.xp
+            units = (project_out(work, rows, deflated) for _, rows in self._identity_panels())
+            parts = (self.times_adjoint(rows) for rows in units)
         # `sum` adds pairwise. A norm's running total is too coarse for an energy near 1.
         sums = [work.real_inner(part, part) for part in parts]
         total: Host = np.sum(work.read(xp.stack(sums, axis=1))[0], axis=1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._arrays.contract import Array
+from .._arrays.memory import explaining_lack_of_memory
 from .._arrays.registry import backend_of
 from .atomic import Path, replacing
 from .storage import read_result, write_result
@@ -57,7 +58,9 @@ class LowRank:
 
     def to_dense(self) -> Array:
         """Return ``U @ diag(S) @ Vh``."""
-        with backend_of(self.S).activate():
+        shape = (*self.U.shape[:-1], self.Vh.shape[-1])
+        advice = "work with the factors, or form some rows at a time"
+        with backend_of(self.S).activate(), explaining_lack_of_memory(shape, advice):
             return (self.U * self.S[..., None, :]) @ self.Vh
 
     def save(self, path: Path) -> None:

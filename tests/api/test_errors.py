@@ -56,8 +56,6 @@ def test_bad_matrix(matrix, error, message):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({}, ValueError, "stopping rule .* got none.* noise='auto'"),
-        ({"min_rank": 2}, ValueError, "stopping rule .* got none"),
         ({"rank": 2, "min_rank": 3}, ValueError, "min_rank=3 contradicts rank=2"),
         ({"rtol": 1, "min_rank": 3, "max_rank": 2}, ValueError, "contradicts max_rank=2"),
         ({"rtol": 1, "min_rank": -1}, ValueError, "min_rank must be at least 0"),
@@ -108,3 +106,9 @@ def test_bad_options_of_the_papers_methods():
 def test_a_vector_on_any_library(library):
     with pytest.raises(ValueError, match="1-D"):
         bg.svd(library.array(np.ones(3)), 1.0)
+
+
+@pytest.mark.parametrize("options", [{}, {"min_rank": 2}])
+def test_svd_needs_a_rule(options):
+    with pytest.raises(ValueError, match=r"stopping rule .* got none.* noise='auto'"):
+        bg.svd(A, **options)

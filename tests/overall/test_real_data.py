@@ -126,3 +126,11 @@ def test_mri_patches(library, tau):
     assert patches.shape == (1715, 64, 20)
     patches = patches[::4]
     assert_thresholded(patches, tau, library.host(bg.svt(library.array(patches), tau)))
+
+
+def test_counts_with_empty_genes_are_not_taken_for_noiseless():
+    counts = mmread(DATA / "tables" / "counts.mtx.gz").T
+    with pytest.warns(bg.AccuracyWarning, match="not white"):
+        result = bg.svd(counts, noise="auto", center=True, rng=0)
+    assert result.noise > 0.01
+    assert result.rank < 150

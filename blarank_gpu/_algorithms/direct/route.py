@@ -8,6 +8,7 @@ from ..._arrays.batching import concatenate
 from ..._arrays.contract import Array, Host
 from ..._operators.signs import perturbation_angles
 from .. import costs
+from ..energy import tail_energies
 from ..problem import SPARE_ROWS, Problem, Solution, Triplets, spare_rows
 from ..projection import Projection
 from ..rules import TIE_IN_EPS, Cut, leading, value_at
@@ -58,14 +59,16 @@ class CutGoal(Goal):
     @classmethod
     def of(cls, problem: Problem) -> "CutGoal":
         rule, n, norm = problem.rule, problem.operator.shape[2], problem.frobenius
-        # The energy that is let go lies mostly in the first quarter or so of the values left out.
-        estimate = np.sqrt(np.maximum(norm**2 - rule.energy, 0) / max(n / 4, 1))
+        estimate = 0 * norm
+        if rule.energy is not None:
+            # What is let go lies mostly in the first quarter or so of the values left out.
+            estimate = np.sqrt(np.maximum(rule.energy.allowed, 0) / max(n / 4, 1))
         if rule.noise is not None:
             estimate = np.maximum(estimate, rule.noise.gain * problem.rough_deviation)
         return cls(
             frobenius=norm,
             level=np.maximum(np.maximum(rule.threshold, estimate), problem.floor(0 * norm)),
-            rtol=np.maximum(rule.rtol, problem.operator.floor_share),
+            rtol=np.maximum(rule.rtol, problem.floor_share),
             most_kept=min(rule.rank, rule.cap),
             is_level_estimated=bool(estimate.any() or rule.least),
             needs_right=problem.needs_vectors,
@@ -106,6 +109,9 @@ class CutGoal(Goal):
         if (noise := problem.rule.noise) is not None:
             # An estimate of σ is no better than the squares that it adds up.
             is_accurate &= uncertainty <= _RANK_SHARE * (noise.gain * cut.noise) ** 2
+        if (energy := problem.rule.energy) is not None:
+            error = uncertainty * (values.shape[1] - cut.count + 1)
+            is_accurate &= ~energy.is_in_doubt(tail_energies(values), error)
         met: Host = (is_resolved | is_clear) & is_accurate
         return met
 

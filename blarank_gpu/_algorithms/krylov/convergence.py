@@ -64,13 +64,25 @@ def excess_errors(problem: Problem, ritz: RitzValues, residuals: Host) -> Host:
             position < lockable[:, None], _stepped(squares, residuals, missed) ** 2 / squares, 0
         )
         allowed = (ROUND_SHARE * problem.residual_tol * ritz.norm) ** 2
-        excess = np.fmax(excess, rows * (rows.sum(axis=1) / rows.max(axis=1) / allowed)[:, None])
+        excess = np.fmax(excess, _in_sum(rows, allowed))
+    if (energy := problem.rule.energy) is not None:
+        # What the Ritz values still lack counts as left out, and must not decide the count.
+        gaps = np.maximum(squares - _first_open(ritz, residuals)[:, None], CLUSTER_GAP * squares)
+        lacking = np.where(position < lockable[:, None], residuals**2 / gaps, 0)
+        room = np.maximum(energy.margin(ritz.sums.tails) - ritz.sums.tail_error, energy.slack / 4)
+        excess = np.fmax(excess, _in_sum(lacking, room))
     # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
     excess = np.fmin(excess, (residuals / (_SHARE_OF_NOISE * ritz.noise[:, None])) ** 2)
     # `rtol` needs the largest value even when it is not kept, unless an earlier round found it.
     holds_norm = np.sqrt(squares[:, 0]) >= ritz.norm
     needed = np.maximum(lockable, (problem.rule.rtol > 0) & holds_norm)
     return np.where((position < needed[:, None]) & (residuals > 0), excess, 0)
+
+
+def _in_sum(errors: Host, allowed: Host) -> Host:
+    """Scale errors that add up so that the largest is their sum over the one ``allowed``."""
+    scaled: Host = errors * (errors.sum(axis=1) / errors.max(axis=1) / allowed)[:, None]
+    return scaled
 
 
 def angles(ritz: RitzValues, residuals: Host) -> Host:

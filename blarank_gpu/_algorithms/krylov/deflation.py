@@ -1,12 +1,10 @@
 """Blocked deflation: search the remainder, lock what converged, and certify what is left."""
 
 import math
-from dataclasses import replace
 
 from ..._arrays.contract import Array
 from ..locking import lock
 from ..problem import Problem, Solution
-from ..unexplained import Unexplained
 from .batch import Batch
 from .forecast import missed_copies
 from .remainder import certify_remainder
@@ -30,9 +28,7 @@ def deflation(
         round_number += 1
         if not batch.has_room_for(start):
             return batch.finish_directly()
-        if problem.rule.noise is not None:
-            unexplained = Unexplained.beside(batch.problem, batch.locked.triplets)
-            batch.locked = replace(batch.locked, unexplained=unexplained)
+        batch.locked = batch.locked.with_energies(batch.problem)
         found = batch.hand_over_abandoned(search(batch.problem, batch.locked, start, time_left))
         if found is None:
             return batch.finish_directly()

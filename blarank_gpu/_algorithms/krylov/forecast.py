@@ -9,10 +9,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._arrays.contract import Host
+from ..energy import tail_energies
 from ..locking import RitzValues
 from ..problem import Problem
 from ..rules import value_at
 from .convergence import CLUSTER_GAP
+
+_SURE_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,23 @@ def forecast(problem: Problem, ritz: RitzValues, weights: Host | None, width: in
         least_rank=min(int(least.max()), limit),
         basis=int(1.3 * min(involved.max(), 3 * limit)) + 3 * width,
     )
+
+
+def require_room_for_triplets(
+    problem: Problem, ritz: RitzValues, weights: Host, width: int
+) -> None:
+    """Refuse at once a search whose Ritz pairs, after a random start, show that it cannot fit."""
+    rule, (_, _, n) = problem.rule, problem.operator.shape
+    # The lowest block of nodes stands for all that is unresolved, wherever that lies.
+    nodes = ritz.squares.shape[1] - width
+    counts = n * weights
+    kept = np.arange(ritz.squares.shape[1]) < np.minimum(ritz.wanted, nodes)[:, None]
+    if rule.energy is not None:
+        tails = tail_energies(np.sqrt(counts * ritz.squares))[:, width:-1]
+        kept[:, :nodes] &= tails > rule.energy.allowed[:, None]
+    # The weights are random, and a refusal must be sure.
+    rank = min(int(_SURE_SHARE * np.sum(counts, axis=1, where=kept).max()), rule.rank, rule.cap)
+    problem.require_room_for(rank)
 
 
 def missed_copies(ritz: RitzValues, weights: Host, width: int, n: int) -> Host:

@@ -25,12 +25,14 @@ def may_hide_a_plateau(problem: Problem, solution: Solution) -> Host:
         return np.zeros(problem.size, dtype=bool)
     # A lower estimate changes nothing unless the estimate made the cut.
     is_open: Host = (cut.theta == noise.gain * cut.noise) & (cut.theta > 0) & ~solution.used_direct
-    if noise.n < _LEAST_ORDER or not is_open.any():
+    is_small = noise.order < _LEAST_ORDER
+    if not (is_open & ~is_small).any():
         return is_open
 
     work = problem.work
+    width = work.whole_vectors(work.model.probe_width)
     unit = work.upload(np.where(cut.theta > 0, 1 / cut.theta**2, 0))[:, None, None]
-    probe, image = probe_remainder(problem, kept, work.whole_vectors(work.model.probe_width))
+    probe, image = probe_remainder(problem, kept, width, noise.live_columns)
     image = project_out(work, image * unit, kept.right)
     mean = work.real_inner(probe, image)
     rest = image - mean[:, None, None] * probe
@@ -42,5 +44,6 @@ def may_hide_a_plateau(problem: Problem, solution: Solution) -> Host:
     lower, upper = centre - radius, centre + radius
     rank = kept.count + (noise.n - kept.count) * (mean - lower) / (upper - lower)
     level = noise.gain**2 * lower / (noise.m - rank)
-    hides: Host = is_open & (upper > _CLEAR_OF_NOISE * level) & (rank <= _MOST_SIGNAL * noise.n)
+    shows_one = (upper > _CLEAR_OF_NOISE * level) & (rank <= _MOST_SIGNAL * noise.order)
+    hides: Host = is_open & (is_small | shows_one)
     return hides

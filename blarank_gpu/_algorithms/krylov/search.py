@@ -11,7 +11,7 @@ from .. import costs
 from ..locking import Locked, RitzValues, classify
 from ..problem import Problem
 from .convergence import angles, excess_errors, is_refinable, sees_the_cut
-from .forecast import fewest_steps_left, forecast
+from .forecast import fewest_steps_left, forecast, require_room_for_triplets
 from .lanczos import BlockLanczos
 from .start import Start
 
@@ -52,7 +52,8 @@ def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) ->
     # Only a good guess can pass a check after one step.
     spent, steps, next_check = 0.0, 0, 1 if is_warm else 2
     # The Ritz weights describe the spectrum only after a random start, and until a restart.
-    weights_hold = problem.rule.is_threshold and not is_warm and not locked.theta.any()
+    is_random = not is_warm and not locked.theta.any()
+    weights_hold = problem.rule.is_threshold and is_random
     batched_order = work.model.largest_batched_eigh if problem.size > 1 else math.inf
     while True:
         lanczos.step()
@@ -73,6 +74,8 @@ def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) ->
 
         done = has_cut & (excess <= 1).all(axis=1)
         most = int(ritz.wanted.max())
+        if is_random and not (problem.operator.is_stored or has_cut.all()):
+            require_room_for_triplets(problem, ritz, pairs.weights, width)
         # Once the cut is in sight, the values themselves tell the rank.
         weights = pairs.weights if weights_hold and not has_cut.all() else None
         outlook = forecast(problem, ritz, weights, width)
@@ -103,12 +106,12 @@ def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) ->
             pairs = pairs.select(work, rest)
         if is_full and _stays_batched(problem, lanczos, most, steps, spent):
             lanczos.restart(pairs, int(batched_order) - width)
-            weights_hold = False
+            weights_hold = is_random = False
         elif is_full:
             batched_order = math.inf
         elif lanczos.dimension >= max(4 * most, most + 32 * width):
             lanczos.restart(pairs, (lanczos.dimension + most) // 2)
-            weights_hold = False
+            weights_hold = is_random = False
 
         wait = _steps_to_next_check(
             steps,

@@ -13,6 +13,7 @@ from ..._algorithms.direct.shrinkage_goal import ShrinkageGoal, finest_tol
 from ..._algorithms.direct.shrinker import SOFT, ShrinkRule
 from ..._algorithms.routing import NARROW, is_worth_deflating
 from ..._arrays.contract import Array, Host
+from ..._arrays.memory import require_memory
 from ..._intake.inputs import MAY_GO_DIRECT, Input, moved, working_on
 from ..._intake.scaling import uncounted
 from ..driver import Outcome, solve, solve_unless_direct
@@ -21,6 +22,8 @@ from ..shortfalls import require_in_range, warn_of_shortfalls
 from ..warm_start import WarmStart
 from .runs import Gathered, closed_form_scale, runs_of
 from .saved_spectra import SavedSpectra
+
+TO_FIT = "the result is dense, so take the factors from svd and lower their values by τ"
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,10 @@ def thresholding_options(
 
 def threshold(source: Input, levels: Host, settings: Settings, saves: bool = False) -> Thresholded:
     """Threshold the singular values of a measured input."""
+    if not source.is_dense:
+        _, m, n = source.shape
+        needed = m * n * source.workspace().itemsize
+        require_memory(source.home, needed, f"thresholding a {m:,}×{n:,} matrix", TO_FIT)
     rule, method, work = settings.rule, settings.method, source.workspace()
     tol = finest_tol(work) if settings.tol is None else float(settings.tol)
     is_narrow = method == "auto" and min(source.shape[1:]) <= NARROW

@@ -47,9 +47,14 @@ class PanelInput(Input):
     def is_dense(self) -> bool:
         return False
 
-    def scaled(self, members: slice, work: Workspace, passes: PassCounter) -> ScaledInput:
+    def scaled(
+        self, members: slice, work: Workspace, passes: PassCounter, less_means: bool = False
+    ) -> ScaledInput:
         store: Any = self.matrix
-        return Panelled(work, store, self.locate, self.budget, passes).scale()
+        operator = Panelled(work, store, self.locate, self.budget, passes)
+        if less_means:
+            operator.subtract_means()
+        return operator.scale()
 
     def deliver_factor(self, factor: Array) -> Array:
         # It has no batch axis to drop, which would cost a lazy array another layer of tasks.

@@ -12,7 +12,8 @@ from ..._arrays.orthogonalise import Whitening, orthonormal_basis
 from ..._arrays.workspace import Workspace
 from ..._operators import Operator, PassCounter
 from ..._operators.signs import leading_entries, turns
-from ..scaling import ScaledInput, safe_shifts
+from ..large_means import large_means
+from ..scaling import Norms, ScaledInput, safe_shifts
 from . import tasks
 from .fingerprints import Fingerprints
 from .store import PanelStore
@@ -44,20 +45,43 @@ class Panelled(Operator):
     ) -> None:
         self.work, self._store, self._passes = work, store, passes
         self.shape = (1, max(store.shape), min(store.shape))
-        self.gram_fits = _GRAM_COPIES * self.shape[2] ** 2 * work.itemsize <= budget
+        self._budget = budget
         self._recipe = tasks.Recipe(locate, store.dtype, store.is_wide, self.shape[2])
         self._image = tasks.LongRows(work.zeros(1, 0, self.shape[2]))
         self._costs = np.zeros(3)
+
+    @property
+    def gram_fits(self) -> bool:
+        return _GRAM_COPIES * self.shape[2] ** 2 * self.work.itemsize <= self._budget
+
+    @property
+    def triplet_bytes(self) -> int:
+        # The long factor may stay lazy.
+        return 2 * self.shape[2] * self.work.itemsize
+
+    def subtract_means(self) -> None:
+        """From here on, take the column means off each panel's entries as it is read."""
+        plain, length = self._recipe, self.shape[1]
+        if self._store.is_wide:
+            self._recipe = replace(plain, subtracts_own_means=True)
+            return
+
+        def sums(row: Array) -> tuple[Array, Host]:
+            self._recipe = replace(plain, subtracted_row=row)
+            exponents = self.scale().exponents
+            return self._total(tasks.column_sums), exponents
+
+        row = large_means(self.work, length, self._total(tasks.column_counts), sums)
+        self._recipe = replace(plain, subtracted_row=row)
 
     def scale(self) -> ScaledInput:
         """Check the entries, and scale them from here on."""
         surveyed = np.array(self._total(tasks.survey))
         mantissas, exponents = surveyed[:, 0], surveyed[:, 1].astype(np.int64)
         self._costs = surveyed[:, 2:5].sum(axis=0)
-        top = exponents[mantissas > 0].max() if mantissas.any() else 0
-        mantissa, exponent = np.frexp([np.linalg.norm(np.ldexp(mantissas, exponents - top))])
-        shifts = safe_shifts(self.work, exponent + top)
-        frobenius = np.ldexp(mantissa, exponent + top + shifts)
+        norms = Norms.joined(list(map(Norms, mantissas[:, None], exponents[:, None])))
+        shifts = safe_shifts(self.work, norms.exponents)
+        frobenius = norms.scaled(shifts)
         # Each panel took its fingerprint at its own scale.
         parts = np.ldexp(surveyed[:, 5:], (shifts - safe_shifts(self.work, exponents))[:, None])
         values = {p.start: complex(*x) for p, x in zip(self._store.places, parts, strict=True)}
@@ -80,8 +104,11 @@ class Panelled(Operator):
     def gram(self, deflated: Array) -> Array:
         return self._total(tasks.gram, deflated)
 
-    def squared_norm(self) -> Host:
-        total: Host = self._total(tasks.squared_norm)
+    def summed(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        return self._total(tasks.on_band, function, *arrays)
+
+    def squared_norm(self, deflated: Array = None) -> Host:
+        total: Host = self._total(tasks.squared_norm, deflated)
         return total
 
     def image(self, basis: Array) -> Array:
@@ -154,10 +181,12 @@ class Panelled(Operator):
     def select(self, members: Host) -> Operator:
         return self
 
-    def times(self, rows: Array) -> NoReturn:
-        raise TypeError("blocks of the long side are never formed for a matrix in panels")
+    def times(self, rows: Array) -> Array:
+        """The ``rows`` are left vectors, and so coordinates."""
+        return self._total(tasks.times, self._image.then(rows))
 
-    times_transpose = times
+    def times_transpose(self, rows: Array) -> NoReturn:
+        raise TypeError("blocks of the long side are never formed for a matrix in panels")
 
     def transposed(self) -> NoReturn:
         raise TypeError("a matrix in panels is tall already")

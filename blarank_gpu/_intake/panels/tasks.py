@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.contract import Array, Backend, Csr, Host
+from ..._arrays.contract import Array, Backend, Csr, Host, Matrix
 from ..._arrays.registry import backend_of
 from ..._arrays.workspace import Workspace
 from ..._operators import Centred, Operator, PassCounter, Scaled
 from ..._operators.signs import leading_entries
 from ..inputs import take_in_on
+from ..large_means import less_row, own_large_means, stored_per_column
 from ..scaling import frobenius_norms, leaf_and_sample, safe_shifts, uncounted
 from .fingerprints import Fingerprints, fingerprint
 from .store import describe_place, require_shape
@@ -23,6 +24,8 @@ class Panel:
     """The panel, with its share of the long side as rows."""
     sample: Array
     """The unscaled entries; of a sparse panel, the nonzeros."""
+    matrix: Matrix
+    """The panel as it lies in A, unscaled."""
     offset: float
     """The norm that centring took away, where the panel alone decides that."""
     place: slice
@@ -44,6 +47,10 @@ class Recipe:
     """The scaled column means of a tall matrix. A panel of a wide one holds whole columns."""
     fingerprints: Fingerprints | None = None
     """From the first pass."""
+    subtracted_row: Host | None = None
+    """Large column means of a tall matrix, which are taken off the entries before all else."""
+    subtracts_own_means: bool = False
+    """The same for a wide matrix."""
 
     def run(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], stored: Any, place: slice
@@ -53,7 +60,7 @@ class Recipe:
         home = backend_of(stored)
         source = take_in_on(stored, home, self.locate(home))
         backend, matrix = source.backend, source.matrix
-        work = Workspace(backend, getattr(backend.xp, self.dtype.name), seed=0)
+        work = Workspace(backend, getattr(backend.xp, self.dtype.name), seed=place.start)
         if source.workspace().is_complex and not work.is_complex:
             where = describe_place(place, self.is_wide)
             raise TypeError(f"A declares a real dtype, but {where} hold complex numbers")
@@ -62,6 +69,11 @@ class Recipe:
                 matrix = replace(matrix, data=work.xp.astype(matrix.data, work.dtype, copy=False))
             else:
                 matrix = work.xp.astype(matrix, work.dtype, copy=False)
+            if self.subtracted_row is not None:
+                matrix = less_row(work, matrix, backend.from_host(self.subtracted_row))
+            elif self.subtracts_own_means:
+                means = own_large_means(work, matrix, PassCounter.start(1))
+                matrix = less_row(work, matrix, means)
             leaf, sample = leaf_and_sample(matrix, work, PassCounter.start(1))
             operator, offset = Scaled.by_exponents(leaf, np.array([self.exponent])), np.zeros(1)
             self._require_unchanged(operator, place)
@@ -71,7 +83,8 @@ class Recipe:
             elif self.is_centred:
                 operator, offset = Centred.by_column_means(operator)
             operator = operator.transposed() if self.is_wide else operator
-            return function(Panel(operator, sample, float(offset[0]), place, self), *arguments)
+            panel = Panel(operator, sample, matrix, float(offset[0]), place, self)
+            return function(panel, *arguments)
 
     def _require_unchanged(self, scaled: Operator, place: slice) -> None:
         tall = scaled.transposed() if self.is_wide else scaled
@@ -136,7 +149,22 @@ def squared_offset(panel: Panel) -> float:
     return panel.offset**2
 
 
-def squared_norm(panel: Panel) -> Host:
+def column_counts(panel: Panel) -> Host:
+    return stored_per_column(panel.operator.work, panel.matrix)
+
+
+def on_band(panel: Panel, function: Callable[..., Array], *arrays: Host) -> Host:
+    uploaded = map(panel.operator.work.backend.from_host, arrays)
+    return _fetch(panel, function(panel.operator, *uploaded))
+
+
+def times(panel: Panel, long_rows: LongRows) -> Host:
+    return _fetch(panel, panel.operator.times(long_rows.on(panel)))
+
+
+def squared_norm(panel: Panel, deflated: Host | None) -> Host:
+    if deflated is not None:
+        return panel.operator.squared_norm(panel.operator.work.backend.from_host(deflated))
     if panel.operator.is_stored or panel.recipe.is_centred:
         return panel.operator.squared_norm()
     return uncounted(
