@@ -20,6 +20,9 @@ _VARIATION_PROBES, _ENERGY_PROBES = 3, 12
 # A line counts as kept whole if its leverage exceeds the first figure, and as standing out if it
 # exceeds the second. Random singular vectors must also reach that only by this chance.
 _WHOLE, _STANDING_OUT, _CHANCE = 0.55, 0.25, 1e-7
+# Noise adds σ/s to each entry of a vector, times up to this margin near θ, and the norm of those
+# entries varies by less than so many of them.
+_LEAK_MARGIN, _LEAK_DEVIATIONS = 1.5, 3
 # The lines' noise variances may spread by this squared coefficient of variation, which leaves the
 # noise's values under θ, plus so many deviations of its estimate.
 _HARMLESS_SPREAD, _DEVIATIONS = 0.2, 8
@@ -111,7 +114,8 @@ def is_not_white(problem: Problem, solution: Solution) -> Host:
     # In these units every line's energy is near 1, and its square in range.
     unit = work.upload(np.where(is_open, 1 / estimated, 0))[:, None, None]
     limits = _leverage_limits(work, kept.count, noise.m, is_open)
-    sums = operator.summed(_sums_over_long_side, kept.right, inverses, unit, limits)
+    leaks = [_leaks(work, kept.values, cut.noise, lines) for lines in (long, short)]
+    sums = operator.summed(_sums_over_long_side, kept.right, inverses, unit, limits, leaks[0])
     probes = sums[:, _VARIATION_PROBES + 1 :, :n]
     of_short = _line_statistics(
         work,
@@ -119,6 +123,7 @@ def is_not_white(problem: Problem, solution: Solution) -> Host:
         project_out(work, probes * unit, kept.right),
         _varying(operator, *(sums[:, : _VARIATION_PROBES + 1, x] for x in np.s_[:n, n : n + 1]))[0],
         _leverage_limits(work, kept.count, noise.n, is_open),
+        leaks[1],
     )
     of_short, of_long = (x.T for x in work.read(of_short, work.real(sums[:, 0, n + 1 :])))
 
@@ -133,7 +138,7 @@ def is_not_white(problem: Problem, solution: Solution) -> Host:
 
 
 def _sums_over_long_side(
-    band: Operator, right: Array, inverses: Array, unit: Array, limits: Array
+    band: Operator, right: Array, inverses: Array, unit: Array, limits: Array, leaks: Array
 ) -> Array:
     """Combine the rows, by `_weights` and then at random.
 
@@ -151,6 +156,7 @@ def _sums_over_long_side(
         image[:, rank : rank + _ENERGY_PROBES, :],
         _varying(band, sums, _totals(work, weights))[0],
         limits,
+        leaks,
     )
     del image, sums
     weights = _weights(work, xp.broadcast_to(ones, (size, 1, m)))
@@ -160,7 +166,7 @@ def _sums_over_long_side(
 
 
 def _line_statistics(
-    work: Workspace, vectors: Array, remainder: Array, live: Array, limits: Array
+    work: Workspace, vectors: Array, remainder: Array, live: Array, limits: Array, leaks: Array
 ) -> Array:
     """Return four sums over the lines of one side, given their parts of the singular ``vectors``.
 
@@ -169,7 +175,10 @@ def _line_statistics(
     """
     xp = work.xp
     leverage = work.backend.squared_norms(vectors.mT)[:, None, :]
-    counts = xp.sum(_mask(work, leverage * live > limits), axis=2)
+    whole, standing_out = (leverage * live > limits[:, i : i + 1, :] for i in range(2))
+    # A line of strong signal shares it with other lines. One of strong noise shares nothing.
+    whole &= 1 - leverage <= work.backend.squared_norms((vectors * leaks).mT)[:, None, :]
+    counts = xp.sum(_mask(work, xp.concat([whole, standing_out], axis=1)), axis=2)
     # The kept vectors take their share of each line's noise with them.
     left = xp.maximum(1 - leverage, 0 * leverage + 1 - _WHOLE)
     energies = work.backend.squared_norms(remainder.mT)[:, None, :] / left
@@ -184,6 +193,12 @@ def _leverage_limits(work: Workspace, rank: Host, lines: Host, is_open: Host) ->
     limits = np.maximum(by_chance[:, None], [_WHOLE, _STANDING_OUT])
     # Rounding can take a leverage just past 1.
     return work.upload(np.where(limits < 1 - work.eps**0.5, limits, 2))[:, :, None]
+
+
+def _leaks(work: Workspace, values: Host, deviation: Host, lines: Host) -> Array:
+    """The most that noise adds to each singular vector in so many other ``lines``, as a column."""
+    most = _LEAK_MARGIN * deviation * (np.sqrt(lines) + _LEAK_DEVIATIONS)
+    return work.upload(np.where(values > 0, most[:, None] / values, 0))[:, :, None]
 
 
 def _excess_spread(statistics: Host, lines: Host, freedom: Host) -> Host:

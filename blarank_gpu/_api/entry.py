@@ -40,8 +40,11 @@ def run(
         if not is_tensor(A):
             return on_plain(A, *rules.values())
         from .._autograd.untraced import on_plain_tensors
+        from .._intake.large_integers import without_integer_means
 
-        return on_plain_tensors(on_plain, plain(A, "A"), *rules.values())
+        A = plain(A, "A")
+        A = without_integer_means(A) if options.get("center") else A
+        return on_plain_tensors(on_plain, A, *rules.values())
 
 
 def noting_detachment(A: Any, result: LowRank) -> LowRank:

@@ -92,7 +92,7 @@ def pose(
     if options.is_numerical_rank:
         rule = replace(rule, rtol=zeros + max(m, n) * work.eps)
         # An SVD of stored entries resolves NumPy's tolerance, even where that is under our floor.
-        floor_share = min(floor_share, rule.rtol[0]) if operator.is_stored else floor_share
+        floor_share = min(floor_share, max(m, n) * work.eps) if operator.is_stored else floor_share
     problem = Problem(
         operator=operator,
         rule=rule,

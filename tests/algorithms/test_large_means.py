@@ -80,3 +80,13 @@ def test_the_gradient_keeps_its_digits():
         ((U * S) @ Vh).square()[:5].sum().backward()
         gradients.append(given.grad.double())
     torch.testing.assert_close(*gradients, atol=2e-3, rtol=0)
+
+
+def test_integers_are_centred_before_they_are_rounded():
+    small = np.random.default_rng(0).integers(0, 10, (100, 20))
+    A = torch.tensor(small + 170_000_000)
+    found = bg.svd(A, rank=1, center=True).S
+    np.testing.assert_allclose(found, np.linalg.norm(small - small.mean(axis=0), 2), rtol=1e-5)
+    assert found.dtype == torch.float32
+    with pytest.warns(bg.AccuracyWarning, match=r"pass A\.double"):
+        bg.svd(A.to_sparse(), rank=1, center=True)

@@ -104,3 +104,11 @@ def test_a_count_inside_a_tie(library, method):
         options = {"noise": "auto", "method": method, "rng": seed}
         assert decompose(library, steps, rank=6, **options).rank == 6
         assert decompose(library, faint, min_rank=30, **options).rank == 30
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_signal_of_unequal_strength_gets_no_warning(is_wide):
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(size=(10, 4, 60)) * np.exp(1.5 * rng.normal(size=(10, 1, 60)))
+    stack = rng.normal(size=(10, 500, 4)) @ loadings + rng.normal(size=(10, 500, 60))
+    assert (bg.matrix_rank(stack.mT if is_wide else stack, noise="auto", rng=0) == 4).all()

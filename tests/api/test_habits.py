@@ -30,6 +30,7 @@ def test_matrix_rank_of_hard_and_sparse_matrices():
     for order in (8, 12, 16):
         hilbert = scipy.linalg.hilbert(order)
         assert bg.matrix_rank(hilbert) == np.linalg.matrix_rank(hilbert)
+    assert bg.matrix_rank(np.ones((5, 5)), method="deflation") == 1
     assert bg.matrix_rank(scipy.sparse.eye_array(40, 30)) == 30
     with pytest.raises(ValueError, match="what NumPy calls tol is threshold"):
         bg.matrix_rank(np.eye(3), tol=1e-3)
