@@ -1,9 +1,17 @@
 """Every singular triplet above a threshold, with a certified error, on NumPy, CuPy or torch."""
 
-# The first guards the command against Ctrl-C while the others load.
-from . import _interrupts  # noqa: F401
+import os as _os
+import sys as _sys
 
-# isort: split
+# Only the command guards against Ctrl-C, and it must do so before NumPy starts to load.
+_program = getattr(_sys, "argv", None) or [""]
+if _os.path.basename(_program[0]) in ("blarank", "blarank.exe") or (
+    _program[0] == "-m" and _sys.orig_argv[-len(_program)].removeprefix("-m") == __name__
+):
+    from ._cli.interrupts import leave_on_signals as _leave_on_signals
+
+    _leave_on_signals()
+
 from . import _former_names
 from ._api.decompositions import matrix_rank, svd
 from ._api.paper import blarank, sblarank

@@ -20,12 +20,18 @@ _ROBUST_PCA = {"robust_pca": _PUBLIC, "RobustPCAResult": _PUBLIC}
 _HOMES = {
     "._api": dict.fromkeys(("blarank", "matrix_rank", "sblarank", "svd"), _PUBLIC),
     "._contract": {"UnavailableError": "._arrays.contract"},
+    "._intake.panels": {},
+    "._intake.panels.dask_store": dict.fromkeys(
+        ("_Job", "_add", "_transposed"), "._streaming.dask_store"
+    ),
+    "._intake.panels.fingerprints": {"Fingerprints": "._streaming.fingerprints"},
+    "._intake.panels.tasks": dict.fromkeys(("LongRows", "Recipe", "columns"), "._streaming.tasks"),
     "._panels": {},
     "._panels.dask_store": {"_Job": "._former_names"},
     "._panels.tasks": {
-        "LongRows": "._intake.panels.tasks",
+        "LongRows": "._streaming.tasks",
         "Recipe": "._former_names",
-        "columns": "._intake.panels.tasks",
+        "columns": "._streaming.tasks",
     },
     "._registry": {
         "DeviceStatus": "._arrays.registry",
@@ -48,7 +54,7 @@ class Recipe:
     def run(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], stored: Any, place: slice
     ) -> Any:
-        from ._intake.panels import tasks
+        from ._streaming import tasks
 
         (long_rows,) = arguments
         recipe = tasks.Recipe(**vars(self), short_side=long_rows.basis.shape[-1])
@@ -62,7 +68,7 @@ class _Job:
     _short_axis: int
 
     def run(self, chunks: list[Any], place: slice) -> Any:
-        from ._intake.panels import dask_store
+        from ._streaming import dask_store
 
         job = dask_store._Job(self._task, long_axis=1 - self._short_axis)
         return job.run_band(chunks, place, [tuple(chunk.shape) for chunk in chunks])

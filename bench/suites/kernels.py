@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.direct.shrinker import Shrinker
 from blarank_gpu._arrays.factorisations import Eigenpairs, thin_svd
 from blarank_gpu._arrays.kernels import Kernels
 from blarank_gpu._arrays.orthogonalise import Whitening
 from blarank_gpu._arrays.registry import backend_of
 from blarank_gpu._arrays.workspace import Workspace
+from blarank_gpu._dense.shrinker import Shrinker
 from blarank_gpu._intake.scaling import leaf_and_sample
 from blarank_gpu._operators import PassCounter
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from blarank_gpu._files.tables import TableFormat, read_table
+from blarank_gpu._cli.files.tables import TableFormat, read_table
 
 from ..common.settings import Settings
 from ..common.tables import Table, describe_shape

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.direct.shrinker import ShrinkRule
+from .._dense.shrinker import ShrinkRule
 from .._engine.options import METHODS, PAPER_METHODS
 from .._engine.warm_start import WarmStart
 from .._intake.levels import per_matrix

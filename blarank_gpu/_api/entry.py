@@ -7,10 +7,10 @@ from .._arrays.registry import is_tensor, wants_gradient
 from .._engine.options import PAPER_METHODS, Options
 from .._engine.packaging import decompose
 from .._intake.inputs import take_in
-from .._intake.panels.intake import take_in_panels
 from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
 from .._results.reporting import warn
+from .._streaming.intake import take_in_panels
 from .checks import checked_options, stopping_rules
 
 _TO_FIT = "keep fewer triplets, by max_rank if need be, or set max_memory to read it in panels"

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithms.direct.shrinker import ShrinkRule
 from .._arrays.memory import explaining_lack_of_memory
 from .._arrays.torch_internals import may_be_in_forward_mode, may_be_in_transform
 from .._autograd import operators
@@ -13,6 +12,7 @@ from .._autograd.svd import Backward, differentiable
 from .._autograd.svt import differentiable_svt, over_batch
 from .._autograd.untraced import uncompiled
 from .._autograd.warm_starts import LastVectors
+from .._dense.shrinker import ShrinkRule
 from .._engine.options import METHODS, PAPER_METHODS
 from .._engine.thresholding.forward import TO_FIT, Settings
 from .._intake.tensor_subclasses import is_distributed, plain_tensor

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithms.direct.shrinker import ShrinkRule
 from .._arrays.registry import backend_of
 from .._arrays.torch_internals import is_in_forward_mode
+from .._dense.shrinker import ShrinkRule
 from .._engine.thresholding.forward import Settings
 from .._results.reporting import warn
 from .call import Call, result_dtype

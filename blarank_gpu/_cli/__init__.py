@@ -1,6 +1,6 @@
 """The ``blarank`` command: one module for each subcommand, which `app` gathers.
 
-Flags, messages and plots belong here. Reading and writing files belongs in `_files`.
+Flags, messages and plots belong here. Reading and writing files belongs in `files`.
 """
 
 import re
@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from .._arrays.extras import needs_extra
-from .._interrupts import Interrupted, raising
+from .interrupts import Interrupted, raising
 
 _INTERRUPTED = 130
 # Control characters, those that turn the direction of writing, and bytes that were not decoded.

@@ -134,7 +134,7 @@ def _write(
     drafts: list[Path], frames: Host, rate: Fraction, result: RobustPCAResult, contrast: float
 ) -> None:
     """Write the `_FILES`."""
-    from .._files.video import write_clip
+    from .files.video import write_clip
     from .plots import save_contact_sheet
 
     def change(index: int) -> Host:
@@ -174,8 +174,8 @@ def _read_frames(
     video: Path, resize: Size | None, limit: int | None, grey: bool
 ) -> tuple[Host, Fraction]:
     """Return uint8 frames of shape (count, height, width, 1 or 3), and their rate."""
-    from .._files.memory import require_memory
-    from .._files.video import open_clip
+    from .files.memory import require_memory
+    from .files.video import open_clip
 
     frames: list[Host] = []
     with open_clip(video, console.notify) as clip, console.progress_bar("Reading") as show:

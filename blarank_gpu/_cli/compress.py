@@ -10,12 +10,12 @@ import click
 import numpy as np
 
 from .._api.decompositions import svd
-from .._files.sources import STANDARD_STREAM, scratch_file
 from .._results.low_rank import LowRank
 from . import console, outputs
+from .files.sources import STANDARD_STREAM, scratch_file
 
 if TYPE_CHECKING:
-    from .._files.images import Picture
+    from .files.images import Picture
 
 _DEFAULT_RTOL = 0.01
 _EXAMPLES = """\b
@@ -43,8 +43,8 @@ def compress(
 
     Without a stopping rule, --rtol is 0.01.
     """
-    from .._files.images import read_picture, write_picture
-    from .._files.picture_factors import write_factors
+    from .files.images import read_picture, write_picture
+    from .files.picture_factors import write_factors
 
     if not console.has_rule(settings):
         settings["rtol"] = _DEFAULT_RTOL
@@ -85,8 +85,8 @@ def compress(
 @click.option("-o", "--output", type=console.NEW_FILE, help="[default: NAME.restored.png]")
 def restore(factors: Path, output: Path | None) -> None:
     """Turn the factors from `compress` back into a picture."""
-    from .._files.images import write_picture
-    from .._files.picture_factors import read_factors
+    from .files.images import write_picture
+    from .files.picture_factors import read_factors
 
     output = output or outputs.derived(Path(_restored_name(outputs.stem_of(factors))))
     _check_picture_name(output)
@@ -108,7 +108,7 @@ def demo(output: Path | None, **settings: Any) -> None:
     """Compress a photograph at two thresholds, and draw the outcome."""
     from skimage.data import astronaut
 
-    from .._files.images import Picture
+    from .files.images import Picture
     from .plots import check_plot_name, save_comparison
 
     output = output or outputs.derived(Path("blarank-demo.png"))
@@ -136,7 +136,7 @@ def _check_picture_name(path: Path | None, picture: Picture | None = None) -> No
 
 def _can_draw(path: Path, picture: Picture | None = None) -> bool:
     """Try a corner of the picture, or a blank one: Pillow lists formats that it cannot write."""
-    from .._files.images import Picture, is_picture_name, write_picture
+    from .files.images import Picture, is_picture_name, write_picture
 
     if picture is None:
         blanks = (Picture(np.zeros((1, 1, channels), np.uint8), None) for channels in (3, 1))
@@ -155,7 +155,7 @@ def _can_draw(path: Path, picture: Picture | None = None) -> bool:
 
 
 def _approximate(picture: Picture, settings: dict[str, Any]) -> tuple[LowRank, Picture]:
-    from .._files.picture_factors import as_matrix, as_picture, rounded
+    from .files.picture_factors import as_matrix, as_picture, rounded
 
     with console.svd_progress() as progress:
         result = rounded(svd(as_matrix(picture), **settings, progress=progress))

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import click
 
-from .._files.sources import STANDARD_STREAM, plain_file
 from .._results.reporting import Progress
 from . import describe, printable, say
+from .files.sources import STANDARD_STREAM, plain_file
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 EXISTING = click.Path(exists=True, allow_dash=True, path_type=Path)

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._api.decompositions import svd
 from .._engine.options import METHODS
-from .._files.catalogue import Catalogue
 from .._results.storage import write_result
 from . import console, describe, outputs, printable, reports
+from .files.catalogue import Catalogue
 
 _TABLE_OPTIONS = (
     "encoding",
@@ -106,8 +106,8 @@ def svd_command(
     a picture. It may be zipped or compressed, and - reads standard input. Without a stopping rule,
     --noise is auto.
     """
-    from .._files.matrices import open_matrices, read_matrix
-    from .._files.tables import TableFormat
+    from .files.matrices import open_matrices, read_matrix
+    from .files.tables import TableFormat
 
     table = TableFormat(**{name: settings.pop(name) for name in _TABLE_OPTIONS})
     if takes_all:

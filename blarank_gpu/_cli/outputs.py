@@ -12,10 +12,10 @@ from typing import Any
 
 import click
 
-from .._files.seals import is_ours, seal
-from .._files.sources import STANDARD_STREAM, scratch_file
 from .._results.atomic import replacing
 from . import console
+from .files.seals import is_ours, seal
+from .files.sources import STANDARD_STREAM, scratch_file
 
 # A name that ends in one of these promises a format. Any other, such as out.v2, promises none.
 _FORMATS = re.compile(

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._arrays.contract import Host
-from .._files.sources import STANDARD_STREAM
 from .._results.low_rank import LowRank
+from .files.sources import STANDARD_STREAM
 
 _MOST_CURVES = 10
 

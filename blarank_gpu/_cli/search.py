@@ -42,7 +42,7 @@ def search(
     DOCUMENTS is a folder of text files, or a file or - with one document a line. Without a stopping
     rule, --energy is 0.3, within 32 to 300 components.
     """
-    from .._files.documents import read_documents
+    from .files.documents import read_documents
     from .semantic_index import SemanticIndex
 
     with console.progress_bar("Indexing"):

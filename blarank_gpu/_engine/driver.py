@@ -7,17 +7,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._algorithms.direct.route import direct
-from .._algorithms.krylov.deflation import deflation
-from .._algorithms.paper import blarank
-from .._algorithms.problem import Problem, Solution, Triplets
-from .._algorithms.routing import deflate_if_cheaper
-from .._algorithms.whiteness import is_not_white
 from .._arrays.batching import concatenate
 from .._arrays.contract import Array, Host, Products
 from .._arrays.workspace import Workspace
+from .._dense.route import direct
 from .._intake.inputs import Input, moved
+from .._krylov.deflation import deflation
+from .._krylov.routing import deflate_if_cheaper
 from .._operators import Operator, PassCounter
+from .._paper.blarank import blarank
+from .._problem.problem import Problem, Solution, Triplets
+from .._problem.whiteness import is_not_white
 from .._results.reporting import Progress
 from .options import PAPER_METHODS, Options
 from .posing import is_transposed, pose

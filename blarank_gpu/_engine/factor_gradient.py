@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.krylov.factor_gradient import pull_back
 from .._arrays.contract import Array
 from .._intake.inputs import Input, flat, working_on
+from .._krylov.factor_gradient import pull_back
 from .._operators import Scaled
 from .thresholding.runs import HARMLESS_EXPONENT, Gathered, chunks_of, unit_shifts
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algorithms.noise import threshold_per_deviation
 from .._arrays.contract import Host
+from .._problem.noise import threshold_per_deviation
 from .._results.reporting import Progress
 from .warm_start import WarmStart
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._algorithms.direct.shrinkage_goal import finest_tol
-from .._algorithms.energy import SUM_ERROR_IN_EPS, EnergyRule
-from .._algorithms.noise import WhiteNoise
-from .._algorithms.problem import Problem, default_tol
-from .._algorithms.rules import Rule
-from .._algorithms.sampling import rough_deviation
-from .._algorithms.whiteness import live_noise
 from .._arrays.contract import Host
+from .._dense.shrinkage_goal import finest_tol
 from .._intake.scaling import ScaledInput
+from .._krylov.sampling import rough_deviation
 from .._operators import Operator
+from .._problem.energy import SUM_ERROR_IN_EPS, EnergyRule
+from .._problem.noise import WhiteNoise
+from .._problem.problem import Problem, default_tol
+from .._problem.rules import Rule
+from .._problem.whiteness import live_noise
 from .options import PAPER_METHODS, Options
 
 # Any θ this many times the measured norm keeps nothing, and a larger one could overflow.

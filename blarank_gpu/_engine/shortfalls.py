@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._algorithms.problem import default_tol
 from .._arrays.contract import Host
 from .._arrays.workspace import Workspace
+from .._problem.problem import default_tol
 from .._results.reporting import name_members, warn
 from .driver import Outcome
 from .options import PAPER_METHODS

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algorithms.direct.shrinkage_goal import finest_tol
 from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
+from .._dense.shrinkage_goal import finest_tol
 from .._intake.inputs import Input, moved
 from .._results.reporting import Progress
 from .duality import lower_bound, nuclear_norm, upper_bound

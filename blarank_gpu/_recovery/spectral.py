@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algorithms.direct.shrinker import SOFT
-from .._algorithms.problem import Triplets
 from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
 from .._arrays.orthogonalise import orthonormal_basis
 from .._arrays.workspace import Workspace
+from .._dense.shrinker import SOFT
 from .._engine.driver import solve
 from .._engine.options import Options
 from .._engine.thresholding.forward import deflated, thresholding_options
@@ -17,6 +16,7 @@ from .._engine.thresholding.runs import runs_of
 from .._engine.warm_start import WarmStart
 from .._intake.inputs import Input
 from .._intake.scaling import Norms
+from .._problem.problem import Triplets
 from .pursuit import Factored, Pursuit, clip
 
 

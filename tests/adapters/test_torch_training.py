@@ -12,7 +12,7 @@ from matrices import SPECTRA, exact_svt, with_spectrum
 from torch.utils.checkpoint import checkpoint
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.krylov import lanczos
+from blarank_gpu._krylov import lanczos
 from blarank_gpu.torch import SVT, prox_nuclear_
 
 A = with_spectrum((320, 256), 10.5 / np.arange(1.0, 257))

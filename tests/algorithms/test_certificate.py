@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from matrices import gaussian
 
-from blarank_gpu._algorithms.krylov.certificate import Hypothesis, certify
 from blarank_gpu._arrays.registry import backend_of
 from blarank_gpu._arrays.workspace import Workspace
+from blarank_gpu._krylov.certificate import Hypothesis, certify
 from blarank_gpu._operators import Dense, PassCounter
 
 TRIALS, ORDER = 4000, 30

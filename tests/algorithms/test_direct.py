@@ -11,9 +11,9 @@ from libraries import run_python
 from matrices import DTYPES, exact_svt, gaussian, with_spectrum
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.direct import spectrum
-from blarank_gpu._algorithms.krylov import lanczos
 from blarank_gpu._arrays.registry import backend_of
+from blarank_gpu._dense import spectrum
+from blarank_gpu._krylov import lanczos
 
 
 def stack_of(shape, spectra, dtype):

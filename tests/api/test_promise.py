@@ -8,7 +8,7 @@ from checks import assert_promise, decompose
 from matrices import CERTIFIED, DTYPES, SPECTRA, paper_matrix, with_spectrum
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.krylov import lanczos, search
+from blarank_gpu._krylov import lanczos, search
 
 
 @pytest.mark.parametrize("method", CERTIFIED)

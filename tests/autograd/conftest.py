@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from blarank_gpu._algorithms import costs
-from blarank_gpu._algorithms.krylov import discarded
+from blarank_gpu._krylov import discarded
+from blarank_gpu._problem import costs
 
 
 @pytest.fixture(params=["conjugate gradients", "closed form"])

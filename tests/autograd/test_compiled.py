@@ -10,8 +10,8 @@ from matrices import with_spectrum
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.krylov import lanczos
 from blarank_gpu._autograd import operators
+from blarank_gpu._krylov import lanczos
 from blarank_gpu.torch import SVT, svd
 
 pytestmark = pytest.mark.filterwarnings("ignore:::torch", "ignore::FutureWarning")

@@ -10,7 +10,7 @@ from torch.autograd import gradcheck
 from torch.utils.checkpoint import checkpoint
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.krylov import factor_gradient
+from blarank_gpu._krylov import factor_gradient
 from blarank_gpu.torch import svd
 
 METHODS = ["deflation", "direct"]

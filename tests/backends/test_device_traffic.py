@@ -6,7 +6,7 @@ import scipy.sparse
 from matrices import SPECTRA, with_spectrum
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.krylov import certificate, lanczos
+from blarank_gpu._krylov import certificate, lanczos
 
 pytestmark = pytest.mark.on("torch-simulated", "cupy-simulated")
 

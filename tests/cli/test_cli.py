@@ -14,9 +14,9 @@ from matrices import with_spectrum
 from PIL import Image, ImageOps
 
 import blarank_gpu as bg
+from blarank_gpu._cli.files import memory
+from blarank_gpu._cli.files.images import Picture, read_picture, write_picture
 from blarank_gpu._cli.foreground import busiest
-from blarank_gpu._files import memory
-from blarank_gpu._files.images import Picture, read_picture, write_picture
 
 RGB = np.random.default_rng(0).integers(0, 256, (20, 30, 3), dtype=np.uint8)
 

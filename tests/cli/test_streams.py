@@ -127,3 +127,8 @@ def test_help_is_whole_and_loads_no_heavy_library(blarank):
     heavy = {"scipy.special", "scipy.sparse", "scipy.ndimage", "PIL", "rich", "sklearn", "torch"}
     code = f"import sys, blarank_gpu._cli.app; print({heavy} & sys.modules.keys())"
     assert run_python(code) == "set()\n"
+
+
+def test_the_library_loads_nothing_of_the_command():
+    code = "import sys, blarank_gpu; print([x for x in sys.modules if '_cli' in x or x == 'click'])"
+    assert run_python(code) == "[]\n"

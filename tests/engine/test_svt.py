@@ -8,7 +8,7 @@ from matrices import CERTIFIED, DTYPES, SPECTRA, exact_svt, with_spectrum
 from scipy.sparse.linalg import aslinearoperator
 
 import blarank_gpu as bg
-from blarank_gpu._algorithms.krylov import search
+from blarank_gpu._krylov import search
 
 
 @pytest.mark.parametrize("method", CERTIFIED)

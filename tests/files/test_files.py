@@ -16,8 +16,8 @@ import scipy.sparse
 import torch
 from safetensors.torch import save_file
 
-from blarank_gpu._files.matrices import read_matrix
-from blarank_gpu._files.tables import TableFormat
+from blarank_gpu._cli.files.matrices import read_matrix
+from blarank_gpu._cli.files.tables import TableFormat
 
 A = np.array([[1.5, -2, 3000.25], [4, 0.5, 6], [7, 8, -9.75], [0, 1, 2]])
 FRAME = pd.DataFrame(A, columns=["größe", "b", "c"])

@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 
 import blarank_gpu as bg
-from blarank_gpu._files import hdf5
-from blarank_gpu._files.matrices import read_matrix
-from blarank_gpu._files.tables import TableFormat
+from blarank_gpu._cli.files import hdf5
+from blarank_gpu._cli.files.matrices import read_matrix
+from blarank_gpu._cli.files.tables import TableFormat
 
 A = np.array([[1.0, 0, 3], [4, 5, 0], [0, 8, 9], [0, 0, 2]])
 BYTES = np.array([[200, 100], [100, 255]], np.uint8)

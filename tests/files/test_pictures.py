@@ -5,9 +5,9 @@ import pytest
 import tifffile
 from PIL import Image
 
-from blarank_gpu._files.images import Picture, read_picture, write_picture
-from blarank_gpu._files.matrices import read_matrix
-from blarank_gpu._files.tables import TableFormat
+from blarank_gpu._cli.files.images import Picture, read_picture, write_picture
+from blarank_gpu._cli.files.matrices import read_matrix
+from blarank_gpu._cli.files.tables import TableFormat
 
 RGB = np.random.default_rng(0).integers(0, 65536, (40, 50, 3), dtype=np.uint16)
 GREY, BYTES = RGB[..., :1], (RGB >> 8).astype(np.uint8)

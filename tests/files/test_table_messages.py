@@ -12,7 +12,7 @@ import pytest
 
 from bench.problems.data import default_folder
 from blarank_gpu._cli import main
-from blarank_gpu._files.tables import delimited
+from blarank_gpu._cli.files.tables import delimited
 
 A = np.random.default_rng(0).standard_normal((12, 3)).round(5)
 WORDS = list("uvwxyz") * 2

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from blarank_gpu._files.matrices import read_matrix
-from blarank_gpu._files.tables import TableFormat, delimited
+from blarank_gpu._cli.files.matrices import read_matrix
+from blarank_gpu._cli.files.tables import TableFormat, delimited
 
 A = np.random.default_rng(0).standard_normal((12, 3)).round(5)
 FRAME = pd.DataFrame(A, columns=list("abc"))

@@ -4,7 +4,7 @@ import av
 import numpy as np
 import pytest
 
-from blarank_gpu._files.video import open_clip
+from blarank_gpu._cli.files.video import open_clip
 
 FRAMES = np.random.default_rng(0).integers(0, 256, (25, 48, 64, 3), dtype=np.uint8)
 CODECS = {"mkv": "mpeg4", "flv": "flv", "asf": "wmv2", "nut": "mpeg4"}

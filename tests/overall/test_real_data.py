@@ -18,11 +18,11 @@ from bench.problems.data import (
     mandrill,
     mri_patches,
 )
+from blarank_gpu._cli.files.matrices import read_matrix
+from blarank_gpu._cli.files.tables import TableFormat
 from blarank_gpu._cli.foreground import default_weight, separate
 from blarank_gpu._cli.search import default_rule
 from blarank_gpu._cli.semantic_index import SemanticIndex
-from blarank_gpu._files.matrices import read_matrix
-from blarank_gpu._files.tables import TableFormat
 
 DATA = default_folder()
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no data folder: set BLARANK_TEST_DATA")

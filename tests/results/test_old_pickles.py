@@ -18,7 +18,7 @@ from blarank_gpu.torch import prox_nuclear_
 SAMPLES = Path(__file__).parents[1] / "samples"
 
 
-@pytest.fixture(params=["8496997", "296b2f8", "e10dfb9"])
+@pytest.fixture(params=["8496997", "296b2f8", "e10dfb9", "d3b2a80"])
 def stem(request):
     return SAMPLES / f"pickles-{request.param}"
 
@@ -34,13 +34,15 @@ def test_functions_and_classes_are_todays(saved):
     assert_allclose(saved["partial"](saved["A"]), exact_svt(saved["A"], 1.0), atol=1e-12)
 
 
-def test_results(saved):
+def test_results(saved, stem):
     A, result = saved["A"], saved["result"]
     assert np.linalg.norm(A - result.to_dense(), 2) <= result.error_bound <= 1.01
     assert_allclose(bg.svd(A, 1.0, warm_start=result, method="deflation").S, result.S)
-    assert (result.energy, result.noise) == (None, None)
     low_rank, sparse = saved["robust"]
-    assert saved["robust"].gap is None
+    # Only the last of these releases had the two fields.
+    is_older = not stem.name.endswith("d3b2a80")
+    assert (result.energy is None, saved["robust"].gap is None) == (is_older, is_older)
+    assert result.noise is None
     assert_allclose(low_rank + sparse, A, atol=1e-4)
 
 
@@ -61,9 +63,12 @@ def test_estimator(saved):
     assert (estimator.get_params()["noise"], estimator.fit(saved["A"]).noise_) == (None, None)
 
 
-def test_tasks_of_lazy_factors(saved):
+def test_tasks_of_lazy_factors(saved, stem):
     for name, (tasks, expected) in saved["lazy"].items():
         parts = [run(job, band, place) for run, job, band, place in tasks]
+        if name.startswith("wide") and stem.name.endswith("d3b2a80"):
+            # From this release on, a wide matrix's tasks give the rows of Vh.
+            parts = [part.T for part in parts]
         assert_allclose(np.concatenate(parts), expected, atol=1e-12, err_msg=name)
 
 
@@ -77,6 +82,15 @@ def test_torch_models(stem):
     assert model[1].tau.grad != 0
     assert (model.shrink, model.prox) == (bg.svt, prox_nuclear_)
     assert torch.linalg.matrix_norm(A - saved["result"].to_dense(), 2) <= 1.01
+
+
+def test_an_exported_program():
+    module = torch.export.load(SAMPLES / "pickles-d3b2a80.pt2").module()
+    A = (torch.eye(6, 4) * torch.tensor([5, 3, 1.2, 0.5])).requires_grad_()
+    result = module(A)
+    assert_allclose(result.detach().diagonal(), [3.5, 1.5, 0, 0], atol=1e-5)
+    result.trace().backward()
+    assert_allclose(A.grad.diagonal(), [0.4, 1, 0, 0], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", bg.__all__)

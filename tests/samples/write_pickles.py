@@ -28,7 +28,8 @@ def records(A):
     try:
         bg.svd(A, 1.0, device="cuda", backend="numpy")
     except RuntimeError as error:
-        unavailable = error
+        # Dask makes tracebacks pickle, with the paths of their files.
+        unavailable = type(error)(*error.args)
     estimator = ThresholdSVD(1.0, center=True).fit(A)
     return {
         "A": A,
@@ -38,7 +39,7 @@ def records(A):
         "result": result,
         "robust": bg.robust_pca(A),
         "progress": progress[-1],
-        "warning": caught[0].message,
+        "warning": type(caught[0].message)(*caught[0].message.args),
         "device": bg.devices()[0],
         "error": unavailable,
         # Apart, since scikit-learn warns of its own version.
@@ -71,6 +72,22 @@ def models(A):
     }
 
 
+class Exported(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = SVT(rtol=0.3, learnable=True)
+
+    def forward(self, A):
+        return self.layer(bg.svt(A, 1.0, shrink="hard"))
+
+
+def save_exported(path):
+    program = torch.export.export(Exported(), (torch.eye(6, 4),))
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+    torch.export.save(program, path)
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     A = np.random.default_rng(0).standard_normal((8, 4)) * [4, 3, 2, 0.01]
@@ -86,3 +103,4 @@ if __name__ == "__main__":
     # Protocol 5 would tie the arrays to NumPy's version.
     stem.with_suffix(".pkl").write_bytes(pickle.dumps(saved, 4))
     torch.save(models(torch.tensor(A)), stem.with_suffix(".pt"))
+    save_exported(stem.with_suffix(".pt2"))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._algorithms.direct.shrinker import ShrinkRule
 from ..._arrays.contract import Array
 from ..._arrays.registry import backend_of
+from ..._dense.shrinker import ShrinkRule
 from ..._intake.inputs import Input, take_in_on, working_on
 from .linearised import Linearised, along_triplets, linearised, with_values
 from .runs import Gathered

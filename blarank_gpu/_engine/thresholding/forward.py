@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._algorithms.direct import spectrum
-from ..._algorithms.direct.shrinkage_goal import ShrinkageGoal, finest_tol
-from ..._algorithms.direct.shrinker import SOFT, ShrinkRule
-from ..._algorithms.routing import NARROW, is_worth_deflating
 from ..._arrays.contract import Array, Host
 from ..._arrays.memory import require_memory
+from ..._dense import spectrum
+from ..._dense.shrinkage_goal import ShrinkageGoal, finest_tol
+from ..._dense.shrinker import SOFT, ShrinkRule
 from ..._intake.inputs import MAY_GO_DIRECT, Input, moved, working_on
 from ..._intake.scaling import uncounted
+from ..._krylov.routing import NARROW, is_worth_deflating
 from ..driver import Outcome, solve, solve_unless_direct
 from ..options import Options
 from ..shortfalls import require_in_range, warn_of_shortfalls

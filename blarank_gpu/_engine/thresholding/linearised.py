@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._algorithms.direct.shrinker import ShrinkRule
-from ..._algorithms.krylov.shrinkage_gradient import pull_back
-from ..._algorithms.problem import Triplets
 from ..._arrays.contract import Array, Host
 from ..._arrays.registry import backend_of
 from ..._arrays.workspace import Workspace
+from ..._dense.shrinker import ShrinkRule
 from ..._intake.inputs import Input, flat, moved
 from ..._intake.scaling import frobenius_norms
+from ..._krylov.shrinkage_gradient import pull_back
+from ..._problem.problem import Triplets
 from .runs import Run, chunks_of, runs_of, unit_shifts
 from .saved_spectra import SavedSpectra
 

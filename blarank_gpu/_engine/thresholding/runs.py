@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algorithms.direct import spectrum
-from ..._algorithms.direct.shrinkage_goal import ShrinkageGoal
-from ..._algorithms.direct.shrinker import Shrinker, ShrinkRule
-from ..._algorithms.problem import Triplets
 from ..._arrays.contract import Array, Backend, Host
 from ..._arrays.workspace import Workspace
+from ..._dense import spectrum
+from ..._dense.shrinkage_goal import ShrinkageGoal
+from ..._dense.shrinker import Shrinker, ShrinkRule
 from ..._intake.inputs import Input, flat, moved
 from ..._intake.scaling import Norms, uncounted
 from ..._operators import Operator
+from ..._problem.problem import Triplets
 
 # A norm within this power of two of 1 keeps the closed form in range, for upstream gradients of any
 # size that training meets. Scaling costs a copy.

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algorithms.direct.shrinker import Shrinker
 from ..._arrays.contract import Array, Host
 from ..._arrays.workspace import Workspace
+from ..._dense.shrinker import Shrinker
 
 
 @dataclass(frozen=True)

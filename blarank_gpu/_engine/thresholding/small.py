@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._algorithms.direct.shrinkage_goal import allowance
-from ..._algorithms.direct.shrinker import Shrinker, ShrinkRule
-from ..._algorithms.direct.spectrum import GramPrecision
 from ..._arrays.contract import Host
 from ..._arrays.factorisations import sound_error
 from ..._arrays.registry import backend_of
 from ..._arrays.workspace import Workspace
+from ..._dense.shrinkage_goal import allowance
+from ..._dense.shrinker import Shrinker, ShrinkRule
+from ..._dense.spectrum import GramPrecision
 from .runs import HARMLESS_EXPONENT
 from .saved_spectra import SavedSpectra
 

@@ -6,10 +6,10 @@ from blarank_backends._numpy import NumpyBackend
 from layouts import in_double, layouts
 from matrices import exact_svt, gaussian, with_spectrum
 
-from blarank_gpu._algorithms.direct.shrinker import Shrinker, ShrinkRule
 from blarank_gpu._arrays.kernels import Kernels
 from blarank_gpu._arrays.orthogonalise import Whitening
 from blarank_gpu._arrays.workspace import Workspace
+from blarank_gpu._dense.shrinker import Shrinker, ShrinkRule
 
 SHAPES = [(1, 1), (2, 2), (5, 3), (27, 8), (51, 17)]
 ROUNDINGS = 32

@@ -1,0 +1,1 @@
+"""The two algorithms of Liu and Yu, as their paper gives them."""
