@@ -20,6 +20,7 @@ NUMPY_CPU = DeviceModel(
     member_overhead=8e4,
     block_widths=(16, 24),
     probe_width=12,
+    widest_direct=32,
     largest_batched_eigh=math.inf,
     largest_batched_svd=math.inf,
     qr_loops=False,
@@ -63,6 +64,8 @@ CUPY_CUDA = DeviceModel(
     member_overhead=8e4,
     block_widths=(16, 24),
     probe_width=12,
+    # A search would wait for the device in every step.
+    widest_direct=128,
     largest_batched_eigh=math.inf,
     largest_batched_svd=32,
     qr_loops=True,

@@ -40,6 +40,8 @@ class NumpyBackend(Backend):
         self.model = NUMPY_WITH_KERNELS if self.kernels.vector_bytes else NUMPY_CPU
 
     def adopt(self, matrix: Any) -> Matrix:
+        if type(matrix) is np.ndarray and matrix.dtype != object:
+            return ready_for_blas(matrix)
         if scipy.sparse.issparse(matrix):
             return canonical_csr(matrix)
         if is_pydata_sparse(matrix):

@@ -44,6 +44,9 @@ class PortableBackend(Backend):
         lower, succeeded = NumpyBackend().cholesky(self.to_host(gram))
         return self.from_host(lower), self.from_host(succeeded)
 
+    def masked(self, array: Array, mask: Array) -> Array:
+        return array * self.xp.astype(mask, array.dtype)
+
     def invert_lower(self, lower: Array) -> Array:
         return self.xp.linalg.inv(lower.mT).mT
 

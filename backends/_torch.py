@@ -68,7 +68,7 @@ class TorchBackend(Backend):
     def adopt(self, matrix: Any) -> Matrix:
         if matrix.is_meta or matrix.is_quantized or matrix.is_nested:
             raise TypeError("A must hold plain numbers, not be a meta, quantized or nested tensor")
-        tensor = matrix.detach()
+        tensor = matrix.detach() if matrix.requires_grad and torch.is_grad_enabled() else matrix
         if tensor.is_mkldnn:
             tensor = tensor.to_dense()
         if tensor.layout != torch.strided:
@@ -82,7 +82,7 @@ class TorchBackend(Backend):
 
     def in_dtype_of(self, array: Array, original: Any) -> Array:
         is_inexact = original.is_floating_point() or original.is_complex()
-        return array.to(original.dtype) if is_inexact else array
+        return array.to(original.dtype) if is_inexact and array.dtype != original.dtype else array
 
     def to_host(self, array: Array) -> Host:
         host: Host = (array if array.is_cpu else array.cpu()).numpy(force=True)
@@ -184,6 +184,12 @@ class TorchBackend(Backend):
             return (matrix.mT @ rows.mT).mT
         return (matrix.mT @ rows.mT.contiguous()).mT if rows.shape[1] >= 16 else rows @ matrix
 
+    def clip(self, array: Array, low: float | None, high: float | None = None) -> Array:
+        return torch.clamp(array, low, high)
+
+    def finite_or_zero(self, array: Array) -> Array:
+        return torch.nan_to_num(array, 0, 0, 0)
+
     def short_squared_norms(self, rows: Array) -> Array:
         if not rows.is_complex():
             return torch.linalg.vector_norm(rows, dim=-1).square()
@@ -201,6 +207,9 @@ class TorchBackend(Backend):
     def largest_parts(self, stack: Array) -> Array:
         axes = _MATRIX_AXES[stack.is_complex()]
         return torch.linalg.vector_norm(_parts(stack), ord=torch.inf, dim=axes)
+
+    def largest_moduli(self, stack: Array) -> Array:
+        return torch.linalg.vector_norm(stack, ord=torch.inf, dim=(1, 2), keepdim=True)
 
     def eigh(self, hermitian: Array) -> tuple[Array, Array]:
         values, vectors = self._factorised(torch.linalg.eigh, hermitian)

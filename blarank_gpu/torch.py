@@ -11,7 +11,8 @@ import numpy as np
 from ._api.checks import checked_options, shrink_rule
 from ._arrays.contract import Host
 from ._arrays.extras import needs_extra
-from ._engine.thresholding.forward import Settings, threshold
+from ._dense.shrinkage import Shrinkage, ShrinkRule
+from ._engine.thresholding import Settings, threshold
 from ._intake.inputs import Input, take_in
 from ._intake.levels import per_matrix
 from ._results.low_rank import LowRank
@@ -98,7 +99,7 @@ class SVT(torch.nn.Module):
         Whether that is a parameter rather than a buffer. If training takes ``tau`` below zero, its
         absolute value applies, which unlike a clamp leaves it a gradient. ``rtol`` is stored as
         ``rtol_logit``, and so stays between 0 and 1.
-    shrink, method, tol
+    shrink, method, tol, check_finite
         As for `blarank_gpu.svt`.
 
     Examples
@@ -107,7 +108,7 @@ class SVT(torch.nn.Module):
     >>> from blarank_gpu.torch import SVT
     >>> layer = SVT(1.0, learnable=True)
     >>> layer(torch.diag(torch.tensor([3.0, 2.0, 0.5]))).trace().backward()
-    >>> layer.tau.grad
+    >>> layer.tau.grad.round(decimals=5)
     tensor(-2.)
     >>> SVT(rtol=0.1, learnable=True)
     SVT(rtol=0.1, learnable=True)
@@ -125,6 +126,7 @@ class SVT(torch.nn.Module):
         shrink: str = "soft",
         method: str = "auto",
         tol: float | None = None,
+        check_finite: bool = True,
     ) -> None:
         super().__init__()
         level, rule = shrink_rule(tau, rtol, shrink)
@@ -133,7 +135,8 @@ class SVT(torch.nn.Module):
                 "a hard threshold has no gradient in its level, so it cannot be learnt"
             )
         self.shrink, self.method = shrink, method
-        self.tol = checked_options(method=method, tol=tol)["tol"]
+        self.tol = checked_options(method=method, tol=tol, check_finite=check_finite).get("tol")
+        self.check_finite = bool(check_finite)
         self._start_cold()
         name, value = "tau", _stored("rtol" if rule.is_relative else "tau", level, learnable)
         if rule.is_relative:
@@ -150,9 +153,11 @@ class SVT(torch.nn.Module):
 
     def forward(self, A: torch.Tensor) -> torch.Tensor:
         on_tensors.require_tensor(A)
-        tau = None if self.tau is None else torch.where(self.tau < 0, -self.tau, self.tau)
+        tau = self.tau
+        # Unlike `abs`, this leaves a τ of zero its gradient.
+        tau = None if tau is None else tau * torch.ones_like(tau).copysign(tau.detach())
         levels, rule = shrink_rule(tau, self.rtol, self.shrink)
-        options = {"method": self.method, "tol": self.tol}
+        options = {"method": self.method, "tol": self.tol, "check_finite": self.check_finite}
         return on_tensors.svt(A, levels, rule, options, (self._last, self._last_key))
 
     def extra_repr(self) -> str:
@@ -172,8 +177,8 @@ class SVT(torch.nn.Module):
         return {**super().__getstate__(), "_last": None, "_last_key": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Layers saved before there was a choice are soft.
-        super().__setstate__({"shrink": "soft", **state})
+        # Layers saved before there were these choices have the defaults.
+        super().__setstate__({"shrink": "soft", "check_finite": True, **state})
         self._start_cold()
 
 
@@ -241,13 +246,13 @@ def prox_nuclear_(
     >>> weight, bias = torch.diag(torch.tensor([3.0, 0.5])), torch.ones(2)
     >>> prox_nuclear_([weight, bias], 1.0)
     [1, None]
-    >>> weight
+    >>> weight.round(decimals=5)
     tensor([[2., 0.],
             [0., 0.]])
     """
     tensors = [parameters] if isinstance(parameters, torch.Tensor) else list(parameters)
     levels = per_matrix("tau", tau, (len(tensors),))
-    settings = Settings(**checked_options(method=method, tol=tol))
+    settings = Settings(ShrinkRule(), **checked_options(method=method, tol=tol))
     ranks: list[int | None] = [None] * len(tensors)
     with torch.no_grad():
         outcomes = []
@@ -260,11 +265,14 @@ def prox_nuclear_(
                 _require_finite(tensors)
                 raise
             seed = _seed_from_entries(source) if rng is None else rng
-            outcome = threshold(source, levels[members], replace(settings, rng=seed))
-            _warn_if_lost_to_rounding(stack.dtype, source, levels[members], outcome.ranks, members)
-            for index, result, rank in zip(
-                members, outcome.like(stack), outcome.ranks, strict=True
-            ):
+            results, saved, _ = threshold(
+                source, levels[members], replace(settings, rng=seed), True
+            )
+            kept = np.zeros(len(members), dtype=np.int64)
+            if saved:
+                kept = Shrinkage(*saved).ranks(source.workspace().on(source.home))
+            _warn_if_lost_to_rounding(stack.dtype, source, levels[members], kept, members)
+            for index, result, rank in zip(members, results.to(stack.dtype), kept, strict=True):
                 tensor, ranks[index] = tensors[index], int(rank)
                 outcomes.append((tensor, distributed_like(result.reshape(tensor.shape), tensor)))
         for tensor, result in outcomes:

@@ -1,17 +1,19 @@
 """The kernels behind the contract: which work they take, and the arrays that they fill."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from blarank_gpu._arrays.contract import Array, Csr, DType, Host, Products
-from blarank_gpu._arrays.kernels import Border, Kernels, Shrinkage
+from blarank_gpu._arrays.kernels import Border, Kernels
 
 from . import sparse
 from .extension import Extension, load
 from .launcher import HostLibrary, Launcher
 
 _DOUBLE = np.dtype(np.float64)
+_DOUBLES = {"f": np.zeros((1, 1, 1)), "c": np.zeros((1, 1, 1), complex)}
 # From this many real numbers across a block on, BLAS has made up for packing its operands.
 _WIDEST_BLOCK = 32
 # Likewise for the columns of a Gram matrix.
@@ -96,19 +98,21 @@ class CpuKernels(Kernels):
         fills_lanes = size >= _FULL_GROUP or m * n * n <= _HARMLESS_WASTE
         return _suits_eigh(size, n) and m <= _MOST_ROWS and fills_lanes
 
-    def eigenpairs(
-        self, stack: Array, probe: Host, squares: bool
-    ) -> tuple[Array, tuple[Array, Array, Array]] | None:
-        size, m, n = stack.shape
-        if not (self.takes_gram(stack.shape) if squares else _suits_eigh(size, n)):
-            return None
-        A = self._view(stack)
-        vectors, numbers = self._empty((size, n, n), A.dtype), self._empty((n + 2, size), _DOUBLE)
-        # NumPy is slow along short rows, so the batch lies along memory.
-        rows = self._view(numbers).T[:, None, :]
-        operands = probe, A, rows[:, :, :n], self._view(vectors), rows[:, :, n:]
+    def gram_eigenpairs(self, stack: Array) -> tuple[Array, Array, Array]:
+        return self._eigenpairs(stack, squares=True)
+
+    def eigenpairs(self, gram: Array) -> tuple[Array, Array, Array] | None:
+        return self._eigenpairs(gram, squares=False) if _suits_eigh(*gram.shape[:2]) else None
+
+    def _eigenpairs(self, stack: Array, squares: bool) -> tuple[Array, Array, Array]:
+        A, (size, m, n) = self._view(stack), stack.shape
+        # The libraries are slow along short rows, so the batch lies along memory.
+        vectors, numbers = self._empty((size, n, n), A.dtype), self._empty((n + 1, size), _DOUBLE)
+        columns = numbers.T[:, :, None]
+        precision = _DOUBLES[A.dtype.kind] if squares else A[:1, :1, :1]
+        operands = precision, A, self._view(columns).mT, self._view(vectors)
         self._run("eigh", squares, size * (m + 30 * n) * n * n, *operands)
-        return vectors, (numbers[:n].T, numbers[n], numbers[n + 1])
+        return columns[:, :n], vectors, columns[:, n:]
 
     def svd(self, stack: Array) -> tuple[Array, Array, Array] | None:
         size, n, m = stack.shape[0], *sorted(stack.shape[1:])
@@ -129,31 +133,35 @@ class CpuKernels(Kernels):
         return (short.mT, S, long) if is_wide else (long.mT, S, short)
 
     def takes_shrinkage(self, shape: tuple[int, ...]) -> bool:
-        return self.takes_gram(shape) and shape[2] <= _LARGEST_SHRINK
+        size, n, m = shape[0], *sorted(shape[1:])
+        return n <= _LARGEST_SHRINK and self.takes_gram((size, m, n))
 
-    def shrink(self, A: Array, shrinkage: Shrinkage) -> Array | None:
-        if not self.takes_shrinkage(A.shape):
+    def mapped(self, A: Array, vectors: Array, gains: Array) -> Array | None:
+        if not self.takes_shrinkage(A.shape) or vectors.shape[1] != vectors.shape[2]:
             return None
-        out, operands = self._start_shrinking(A, shrinkage, has_result=True)
-        work = 4 * operands[0].size * A.shape[2]
-        self._run("shrink", shrinkage.is_hard, work, *operands, self._view(out))
+        stack, V, g = self._tall(A), self._view(vectors), self._view(gains)
+        out = self._empty(A.shape, stack.dtype)
+        self._run("map", 0, 4 * stack.size * stack.shape[2], stack, V, g, self._tall(out))
         return out
 
     def shrink_gradient(
-        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool, leads: Host | None
-    ) -> tuple[Array, Host] | None:
+        self,
+        A: Array,
+        shrinkage: Sequence[Array],
+        is_hard: bool,
+        G: Array,
+        needs_A: bool,
+        slopes: Array | None,
+    ) -> tuple[Array, Array] | None:
         if not self.takes_shrinkage(A.shape):
             return None
-        of_A, operands = self._start_shrinking(A, shrinkage, has_result=needs_A)
-        of_tau = np.empty((len(A), 1, 1))
-        rest = (
-            self._view(of_A) if needs_A else None,
-            of_tau,
-            leads if leads is None else leads[:, None, :],
-        )
-        work = 12 * operands[0].size * A.shape[2]
-        self._run("shrink_gradient", shrinkage.is_hard, work, *operands, self._view(G), *rest)
-        return of_A, of_tau[:, 0, 0]
+        stack, (V, g, *rest) = self._tall(A), map(self._view, shrinkage)
+        of_A = self._empty(A.shape, stack.dtype) if needs_A else None
+        of_tau = self._empty((len(stack), 1, 1), g.dtype)
+        given = stack, V, g, *rest, self._tall(G), slopes if slopes is None else self._view(slopes)
+        results = self._tall(of_A) if needs_A else None, self._view(of_tau)
+        self._run("shrink_gradient", is_hard, 12 * stack.size * stack.shape[2], *given, *results)
+        return of_A, of_tau
 
     def pursue(
         self, L: Array, A: Array, observed: Array | None, W: Array, Z: Array, numbers: Host
@@ -167,15 +175,9 @@ class CpuKernels(Kernels):
         self._view(totals)[...] = np.ones(m) @ squares
         return totals
 
-    def _start_shrinking(
-        self, A: Array, shrinkage: Shrinkage, has_result: bool
-    ) -> tuple[Array, list[Host]]:
-        stack, vectors, out = self._view(A), self._view(shrinkage.vectors), None
-        if has_result and shrinkage.is_transposed:
-            out = self._empty(stack.mT.shape, stack.dtype).mT
-        elif has_result:
-            out = self._empty(stack.shape, stack.dtype)
-        return out, [stack, vectors, shrinkage.values[:, None, :], shrinkage.tau[:, :, None]]
+    def _tall(self, stack: Array) -> Host:
+        view = self._view(stack)
+        return view.mT if view.shape[1] < view.shape[2] else view
 
 
 def _is_thin_product(rows: Array, matrix: Array) -> bool:

@@ -40,13 +40,15 @@ class Launcher:
     ) -> None:
         """`SIGNATURES` in c/module.c lists the operands of each kernel."""
         worthwhile = min(multiplications // _WORTH_A_THREAD, most_threads)
-        crew = self._crew() if worthwhile > 1 else ALONE
-        if 1 < worthwhile < crew.threads:
-            crew = crew._replace(threads=worthwhile)
         # What was unpacked from a message may start at any byte. Results are ours, and never do.
-        aligned = tuple(x if x is None or x.flags.aligned else x.copy() for x in operands)
-        with on_loan(crew) as team:
-            self.extension.run(kernel, option, self.extension.instruction_set, team, aligned)
+        aligned = tuple([x if x is None or x.flags.aligned else x.copy() for x in operands])
+        run, instruction_set = self.extension.run, self.extension.instruction_set
+        if worthwhile <= 1:
+            run(kernel, option, instruction_set, ALONE, aligned)
+            return
+        crew = self._crew()
+        with on_loan(crew._replace(threads=min(worthwhile, crew.threads))) as team:
+            run(kernel, option, instruction_set, team, aligned)
 
     def bordered(self, rows: Host, border: Border | None) -> tuple[Array, list[Host | None]]:
         """Return an array for the border's column of a result, and the border's three operands."""

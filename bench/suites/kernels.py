@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 import blarank_gpu as bg
-from blarank_gpu._arrays.factorisations import Eigenpairs, thin_svd
+from blarank_gpu._arrays.factorisations import eigenpairs, thin_svd
 from blarank_gpu._arrays.kernels import Kernels
 from blarank_gpu._arrays.orthogonalise import Whitening
 from blarank_gpu._arrays.registry import backend_of
 from blarank_gpu._arrays.workspace import Workspace
-from blarank_gpu._dense.shrinker import Shrinker
+from blarank_gpu._dense.derivative import derivative
+from blarank_gpu._dense.shrinkage import Shrinkage, ShrinkRule, mapped
 from blarank_gpu._intake.scaling import leaf_and_sample
 from blarank_gpu._operators import PassCounter
 
@@ -98,7 +99,7 @@ def _jobs(shrink: int) -> Iterator[_Job]:
     for size, n, dtype in [(10_000, 3, "float64"), (2000, 20, "complex128"), (500, 65, "float64")]:
         A = _drawn((size // shrink, n, n), dtype)
         G = A @ A.conj().mT
-        yield _Job("`eigh`", G, 9 * G.size * n, lambda work, G: partial(Eigenpairs.of, work, G))
+        yield _Job("`eigh`", G, 9 * G.size * n, lambda work, G: partial(eigenpairs, work, G))
     A = _drawn((2000 // shrink, 12, 24))
     yield _Job(
         "Cholesky and L⁻¹", A @ A.mT, len(A) * 2 * 12**3 / 3, lambda *x: partial(Whitening, *x)
@@ -122,6 +123,10 @@ def _normal(width: int, work: Workspace, A: Any) -> Run:
 
 def _thresholding(work: Workspace, A: Matrix) -> Run:
     _, values, Vh = np.linalg.svd(A, full_matrices=False)
-    values, vectors = values.astype(np.float64), Vh.conj().mT
-    shrinker = Shrinker.at(work, values, np.median(values, axis=1), vectors, False)
-    return lambda: (shrinker.apply(A), shrinker.pull_back(A, A, True, True))
+    values, vectors = values.astype(np.float64)[:, :, None], Vh.conj().mT
+    levels, rule = np.median(values, axis=1, keepdims=True), ShrinkRule()
+    found = Shrinkage.of(work, values, vectors, levels, rule)
+    return lambda: (
+        mapped(work, A, *found[:2]),
+        derivative(work, A, found, A, rule, (True, True)),
+    )

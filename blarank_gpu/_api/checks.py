@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dense.shrinker import ShrinkRule
+from .._dense.shrinkage import ShrinkRule
 from .._engine.options import METHODS, PAPER_METHODS
 from .._engine.warm_start import WarmStart
 from .._intake.levels import per_matrix
@@ -14,22 +14,30 @@ from .._results.low_rank import LowRank
 
 # Any rtol of 1 or more keeps nothing. Far above that, θ² could overflow.
 _LARGEST_RTOL = 1e6
+_COUNTS = {"rank", "min_rank", "max_rank", "power_iterations", "block_size"}
+_NEVER_NONE = ("method", "center", "check_finite", "power_iterations")
+_FLAGS = (bool, np.bool_, int)
 
 
 def checked_options(**options: Any) -> dict[str, Any]:
-    """Return the keyword arguments of `svd`, or some of them, as the engine takes them."""
-    options = {name: plain(value, name) for name, value in options.items()}
-    for name in ("rank", "min_rank", "max_rank", "power_iterations", "block_size"):
-        check_count(name, options.get(name), least=1 if name == "block_size" else 0)
-    for name in ("rank", "max_rank"):
-        least, most = options.get("min_rank"), options.get(name)
-        if least is not None and most is not None and least > most:
-            raise ValueError(f"min_rank={least} contradicts {name}={most}")
+    """Return the keyword arguments of `svd`, or some of them, as the engine takes them.
+
+    Those that are None are left out.
+    """
+    options = {
+        name: plain(x, name) for name, x in options.items() if x is not None or name in _NEVER_NONE
+    }
+    for name in options.keys() & _COUNTS:
+        check_count(name, options[name], least=1 if name == "block_size" else 0)
+    for name in ("rank", "max_rank") if "min_rank" in options else ():
+        if options["min_rank"] > options.get(name, np.inf):
+            raise ValueError(f"min_rank={options['min_rank']} contradicts {name}={options[name]}")
     check_method(options.get("method", "auto"))
     check_tol(options.get("tol"))
     check_max_memory(options.get("max_memory"))
-    if not isinstance(center := options.get("center", False), bool | np.bool_ | int):
-        raise TypeError(f"center must be True or False, got {center!r}")
+    for name in ("center", "check_finite"):
+        if not isinstance(options.get(name, False), _FLAGS):
+            raise TypeError(f"{name} must be True or False, got {options[name]!r}")
     if not ((progress := options.get("progress")) is None or callable(progress)):
         raise TypeError(f"progress must be a function of one argument, got {progress!r}")
     if (earlier := options.get("warm_start")) is not None:
@@ -53,7 +61,7 @@ def stopping_rules(batch_shape: tuple[int, ...], method: str, **rules: Any) -> d
         if method in PAPER_METHODS:
             raise ValueError(f"method={method!r} cannot estimate the noise: give it as a number")
     levels = {name: per_matrix(name, value, batch_shape) for name, value in given.items()}
-    if "rtol" in levels and (levels["rtol"] > _LARGEST_RTOL).any():
+    if "rtol" in levels and np.count_nonzero(levels["rtol"] > _LARGEST_RTOL):
         raise ValueError(f"rtol is a share of ‖A‖₂, such as 0.01; got {levels['rtol'].max()}")
     if "energy" in levels and ((levels["energy"] == 0) | (levels["energy"] > 1)).any():
         raise ValueError(f"energy must be a share in (0, 1], such as 0.99; got {rules['energy']!r}")

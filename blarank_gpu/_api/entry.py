@@ -20,7 +20,7 @@ def run(
     A: Any, rules: dict[str, Any], device: Any, backend: str | None, rng: Any, **options: Any
 ) -> LowRank:
     options = checked_options(**options)
-    rules = {name: options[name] if name == "rank" else plain(x, name) for name, x in rules.items()}
+    rules = {k: x if x is None or k == "rank" else plain(x, k) for k, x in rules.items()}
     max_memory = options.pop("max_memory", None)
     method = options.get("method", "auto")
     # The paper's methods hold blocks of the long side.
@@ -33,10 +33,9 @@ def run(
         if not options.get("is_numerical_rank"):
             named = dict(zip(rules, levels, strict=True))
             given = stopping_rules(source.batch_shape, method, **named)
-        seed = source.draw_seed(rng)
-        return decompose(source.measured(), Options(**given, **options), seed)
+        return decompose(source, Options(**given, **options), rng)
 
-    with explaining_lack_of_memory(getattr(A, "shape", ()), _TO_FIT):
+    with explaining_lack_of_memory(A, _TO_FIT):
         if not is_tensor(A):
             return on_plain(A, *rules.values())
         from .._autograd.untraced import on_plain_tensors

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from .._arrays.memory import explaining_lack_of_memory
-from .._arrays.torch_internals import may_be_in_forward_mode, may_be_in_transform
+from .._arrays.torch_internals import may_be_transformed
 from .._autograd import operators
 from .._autograd.svd import Backward, differentiable
 from .._autograd.svt import differentiable_svt, over_batch
 from .._autograd.untraced import uncompiled
 from .._autograd.warm_starts import LastVectors
-from .._dense.shrinker import ShrinkRule
+from .._dense.shrinkage import ShrinkRule
 from .._engine.options import METHODS, PAPER_METHODS
-from .._engine.thresholding.forward import TO_FIT, Settings
+from .._engine.thresholding import TO_FIT, Settings
 from .._intake.tensor_subclasses import is_distributed, plain_tensor
 from .._results.low_rank import LowRank
 from .checks import checked_options
@@ -51,6 +51,7 @@ def svt(
         None if device is None else str(device),
         *[options.get(name) for name in ("backend", "tol", "block_size", "rng")],
         None if warmth is None else warmth[1],
+        options["check_finite"],
     )[0]
     return result
 
@@ -60,6 +61,7 @@ def _fits_a_graph(
     levels: Any,
     method: Any,
     tol: Any,
+    check_finite: Any,
     block_size: Any = None,
     warm_start: Any = None,
     device: Any = None,
@@ -67,13 +69,14 @@ def _fits_a_graph(
     rng: Any = None,
 ) -> bool:
     """Anything else breaks the graph and runs eagerly, which also names what is wrong with it."""
-    if may_be_in_transform() or may_be_in_forward_mode():
+    if may_be_transformed():
         return False
     if A.layout != torch.strided or A.ndim < 2 or is_distributed(A) or is_distributed(levels):
         return False
     return (
         not isinstance(levels, (bool, complex, str))
         and method in METHODS
+        and isinstance(check_finite, bool)
         and (tol is None or (isinstance(tol, float) and 0 < tol < 1))
         and (block_size is None or (isinstance(block_size, int) and block_size > 0))
         and (rng is None or (isinstance(rng, int) and rng < 2**63))
@@ -99,7 +102,7 @@ def _eager_svt(
     if warmth is not None:
         options |= {"warm_start": warmth[0].start, "remember": warmth[0].remember}
     settings = Settings(rule, rng=rng, **options)
-    with explaining_lack_of_memory(A.shape, TO_FIT):
+    with explaining_lack_of_memory(A, TO_FIT):
         return differentiable_svt(A, levels, settings, device, backend)
 
 

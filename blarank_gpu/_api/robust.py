@@ -128,7 +128,7 @@ def robust_pca(
     if rho is not None and not 1 <= per_matrix("rho", rho, ())[0] < np.inf:
         raise ValueError(f"rho must be at least 1, got {rho!r}")
     A, holes = split_masked(A)
-    with explaining_lack_of_memory(getattr(A, "shape", ()), _TO_FIT):
+    with explaining_lack_of_memory(A, _TO_FIT):
         source = take_in(A, device, backend, method)
     weights, penalties = (
         _positive(name, x, source) for name, x in (("weight", weight), ("mu", mu))
@@ -140,7 +140,7 @@ def robust_pca(
     if wants_gradient(A):
         warn("A requires grad, but the parts from robust_pca are detached", UserWarning)
 
-    with working_on(source.holder), explaining_lack_of_memory(source.shape[1:], _TO_FIT):
+    with working_on(source.holder), explaining_lack_of_memory(A, _TO_FIT):
         data = observe(source, work, plain(mask, "mask"), holes)
         split = run(source, data, request)
         _warn_of_shortfalls(split, request, source.batch_shape)

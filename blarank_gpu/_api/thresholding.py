@@ -2,14 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._arrays.memory import explaining_lack_of_memory
 from .._arrays.registry import is_tensor, wants_gradient
-from .._engine.thresholding.forward import TO_FIT, Settings, threshold
-from .._engine.thresholding.small import is_small, threshold_small
+from .._engine.thresholding import TO_FIT, Settings, threshold
 from .._intake.inputs import take_in
-from .._intake.levels import measured_with_levels
 from .._intake.wrappers import plain
 from .._results.low_rank import LowRank
 from .checks import checked_options, shrink_rule
@@ -28,6 +24,7 @@ def svt(
     device: Any = None,
     backend: str | None = None,
     rng: Any = None,
+    check_finite: bool = True,
 ) -> Any:
     """Lower every singular value of ``A`` by ``tau``, stopping at zero.
 
@@ -50,6 +47,9 @@ def svt(
         A hard threshold divides it by the relative gap between the values around τ.
     method, block_size, warm_start, device, backend, rng
         As for `svd`.
+    check_finite
+        With False, a dense matrix with NaN or infinity gives NaN in place of an error, and the
+        others in its batch are unharmed. On a GPU the call then reads nothing back.
 
     Returns
     -------
@@ -68,6 +68,7 @@ def svt(
     """
     levels, rule = shrink_rule(tau, rtol, shrink)
     options = {"method": method, "tol": tol, "block_size": block_size, "warm_start": warm_start}
+    options["check_finite"] = check_finite
     if is_tensor(A):
         from . import on_tensors
 
@@ -80,11 +81,8 @@ def svt(
         raise TypeError(
             f"{name} requires grad, but only a tensor A gives a result that carries one"
         )
-    is_default = device is None and backend is None and settings.is_plain
-    if is_default and type(A) is np.ndarray and isinstance(levels, float) and is_small(A.shape):
-        found = threshold_small(A, levels, rule, settings.tol)
-        if found is not None:
-            return found[0]
-    with explaining_lack_of_memory(getattr(A, "shape", ()), TO_FIT):
-        source, levels = measured_with_levels(take_in(A, device, backend, method), levels, name)
-        return threshold(source, levels, settings).like(A)
+    with explaining_lack_of_memory(A, TO_FIT):
+        source = take_in(A, device, backend, method)
+        result = threshold(source, levels, settings)[0]
+        with source.home.select():
+            return source.home.in_dtype_of(result, A)

@@ -1,6 +1,7 @@
 """Taking members out of a batch, and putting their results back in order."""
 
 import dataclasses
+import math
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -8,8 +9,11 @@ import numpy as np
 from .contract import Array, Host
 from .workspace import Workspace
 
+# The work on a run takes several times its memory, and should stay near that of the whole batch.
+_FEWEST_RUNS = 4
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass
 class PerMember:
     """A record whose array fields, on the host or the device, all have the batch axis first."""
 
@@ -34,6 +38,18 @@ def take(work: Workspace, array: Array, members: Host) -> Array:
     if isinstance(array, np.ndarray):
         return array[members]
     return work.xp.take(array, work.backend.from_host(members), axis=0)
+
+
+def runs(work: Workspace, shape: tuple[int, ...]) -> list[slice]:
+    """Cut a batch into runs of members that suit a CPU's cache and cores, and spare its memory."""
+    size, model = shape[0], work.model
+    stack_bytes = size * shape[1] * shape[2] * work.itemsize
+    if size == 1 or stack_bytes <= model.undivided_bytes:
+        return [slice(0, size)]
+    count = max(stack_bytes // model.cache_bytes, _FEWEST_RUNS)
+    threads = min(work.backend.threads(), max(size // _FEWEST_RUNS, 1))
+    step = threads * math.ceil(size / count / threads)
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 
 
 class Collector(Generic[Record]):

@@ -180,6 +180,18 @@ class Backend(ABC):
         """Return ``rows @ matrix`` for a large ``matrix`` that may be a transposed view."""
         return rows @ matrix
 
+    def clip(self, array: Array, low: float | None, high: float | None = None) -> Array:
+        """The libraries' own functions for this variously wait, upload the limits, or are slow."""
+        array = array if low is None else self.xp.maximum(array, low)
+        return array if high is None else self.xp.minimum(array, high)
+
+    def masked(self, array: Array, mask: Array) -> Array:
+        """Return zeros where the mask is False. NaN stays."""
+        return array * mask
+
+    def finite_or_zero(self, array: Array) -> Array:
+        return self.xp.where(self.xp.isfinite(array), array, 0)
+
     def squared_norms(self, rows: Array) -> Array:
         """Sum squared moduli over the last axis, without a temporary the size of ``rows``."""
         xp, (*others, length) = self.xp, rows.shape
@@ -205,6 +217,10 @@ class Backend(ABC):
         if stack.dtype in (xp.complex64, xp.complex128):
             return xp.maximum(*(self.largest_parts(part(stack)) for part in (xp.real, xp.imag)))
         return xp.maximum(xp.max(stack, axis=(1, 2)), -xp.min(stack, axis=(1, 2)))
+
+    def largest_moduli(self, stack: Array) -> Array:
+        """Return shape (B, 1, 1)."""
+        return self.xp.max(self.xp.abs(stack), axis=(1, 2), keepdims=True)
 
     def eigh(self, hermitian: Array) -> tuple[Array, Array]:
         """Return ascending values and their vectors as columns. A failure may be silent."""

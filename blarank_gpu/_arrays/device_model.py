@@ -36,6 +36,8 @@ class DeviceModel:
     probe_width: int
     """Beyond this, a wider block hardly shortens the certificate of a dense matrix."""
 
+    widest_direct: int
+    """Up to this short side, a dense stack takes the direct route whatever its spectrum."""
     largest_batched_eigh: float
     largest_batched_svd: float
     """Of either side."""

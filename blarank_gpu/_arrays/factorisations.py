@@ -1,110 +1,59 @@
 """The libraries' eigensolver and SVD as a GPU needs them: checked, and batched where possible."""
 
 import functools
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
 from .contract import Array, Host
 from .orthogonalise import is_too_tall, orthonormal_basis
+from .summation import LONGEST_SUM, running_error
 from .workspace import Workspace
 
-# The check multiplies by this many fixed vectors, and so costs O(n²) beside the solver's O(n³).
-_PROBE_WIDTH = 2
 # LAPACK's vectors miss orthonormality by 6 to 15 eps each. A Jacobi solver's may miss it by more,
 # which in double precision harms nobody up to the second figure.
 _SOUND_LOSS_IN_EPS, _HARMLESS_LOSS = 32, 1e-12
+# The defect counts that loss twice, on top of the error in forming the Gram matrix.
+_FAILURE_IN_EPS = 128
 # Up to this order, LAPACK's SVD uses QR iteration anyway.
 _LARGEST_UNDIVIDED = 25
 
 
-@dataclass(frozen=True)
-class Eigenpairs:
-    """What the library returned for a positive semidefinite stack G, before anyone has read it.
+def eigenpairs(work: Workspace, gram: Array) -> tuple[Array, Array, Array]:
+    """Return descending Λ as a column, V, and a defect, for a semidefinite stack G.
 
-    CuPy drops the solver's status, and cuSOLVER has returned wrong vectors with a good one.
+    CuPy drops the solver's status, and cuSOLVER has returned wrong vectors with a good one. The
+    defect is ‖(Vᴴ(G + λ₁)V − Λ − λ₁)x‖/λ₁ for a vector x of ones. It shows a wrong pair and a loss
+    of orthogonality alike, at a cost of O(n²). A member that is not finite gets NaN.
     """
-
-    vectors: Array
-    """The columns V, in descending order of value."""
-    diagnostics: tuple[Array, Array, Array]
-    """For `EigenvalueCheck`: Λ, and the squared norms of (GV − VΛ)X and (VᴴV − I)X."""
-
-    @classmethod
-    def of(cls, work: Workspace, hermitian: Array) -> "Eigenpairs":
-        backend, (size, order, _) = work.backend, hermitian.shape
-        fused = backend.kernels.eigenpairs(hermitian, _typed_probe(work, order), squares=False)
-        if fused is not None:
-            return cls(*fused)
-        # Decomposing the negative saves reversing the vectors.
-        negative = -hermitian
-        values, vectors = backend.eigh(negative)
-        probe = work.cast(work.upload(_probe(order)))
-        probe = probe if size == 1 else work.xp.broadcast_to(probe, (size, order, _PROBE_WIDTH))
-        mixed = backend.multiply(vectors, probe)
-        residual = backend.multiply(negative, mixed)
-        residual -= backend.multiply(vectors, values[:, :, None] * probe)
-        loss = backend.adjoint_product(vectors, mixed) - probe
-        norms = backend.squared_frobenius(residual), backend.squared_frobenius(loss)
-        return cls(vectors, (-values, *norms))
-
-    @classmethod
-    def of_gram(cls, precise: Workspace, tall: Array) -> "Eigenpairs":
-        """Those of AᴴA, for a stack that the kernels take. The vectors have the precision of A."""
-        probe = _typed_probe(precise, tall.shape[2])
-        fused = precise.backend.kernels.eigenpairs(tall, probe, squares=True)
-        assert fused is not None
-        return cls(*fused)
-
-
-@dataclass(frozen=True)
-class EigenvalueCheck:
-    values: Host
-    error: Host
-    """The backward error as a share of the largest value; infinite if the solver has failed."""
-    loss: Host
-    """How far a typical vector is from orthonormal to the others."""
-
-    @classmethod
-    def of(cls, diagnostics: list[Host], eps: float) -> "EigenvalueCheck":
-        """Judge the diagnostics once read, for a caller who works to ``eps``."""
-        values, squared_residual, squared_loss = diagnostics
-        order = values.shape[1]
-        # Rounding spreads both errors over all directions.
-        residual, loss = np.sqrt(squared_residual / order), np.sqrt(squared_loss / order)
-        is_sorted = (values[:, :-1] >= values[:, 1:]).all(axis=1)
-        is_sound = is_sorted & np.isfinite(residual) & (loss <= sound_error(eps))
-        error = np.where(is_sound, residual / np.maximum(values[:, 0], 1e-300), np.inf)
-        return cls(values, error, loss)
+    if (fused := work.backend.kernels.eigenpairs(gram)) is not None:
+        return fused
+    # Decomposing the negative saves reversing the vectors.
+    backend, xp, negative = work.backend, work.xp, -gram
+    values, vectors = backend.eigh(backend.finite_or_zero(negative))
+    values, mixed = values[:, :, None], xp.sum(vectors, axis=2, keepdims=True)
+    top = backend.clip(values[:, :1, :], None, -work.tiny)
+    image = backend.multiply(negative, mixed, onto=top * mixed)
+    # Sorting makes values that are out of order show too.
+    defect = (backend.adjoint_product(vectors, image) - xp.sort(values, axis=1)) / top - 1
+    defect = xp.linalg.vector_norm(defect, axis=1, keepdims=True)
+    return 0 * defect - values, vectors, defect
 
 
 def sound_error(eps: float) -> float:
     """The relative error beyond which an eigensolver has failed."""
-    return max(_SOUND_LOSS_IN_EPS * eps, _HARMLESS_LOSS)
-
-
-@functools.lru_cache(maxsize=64)
-def _probe(order: int) -> Host:
-    """Rows of unit length, so that a fault in any one eigenpair shows at its full size."""
-    draw = np.random.default_rng(order).standard_normal((1, order, _PROBE_WIDTH))
-    probe: Host = draw / np.linalg.norm(draw, axis=2, keepdims=True)
-    return probe
-
-
-def _typed_probe(work: Workspace, order: int) -> Host:
-    return _probe(order).astype(f"{'c' if work.is_complex else 'f'}{work.itemsize}")
+    return max(_FAILURE_IN_EPS * eps, _HARMLESS_LOSS)
 
 
 def checked_eigenvalues(
-    work: Workspace, hermitian: Array, diagnostics: list[Host]
+    work: Workspace, gram: Array, values: Host, defect: Host
 ) -> tuple[Host, Array | None]:
     """Return the eigenvalues, and new eigenvectors as rows if the library's were wrong."""
-    check = EigenvalueCheck.of(diagnostics, work.eps)
-    require_finite_output(check.values)
-    if (check.error <= sound_error(work.eps)).all():
-        return check.values, None
+    if (defect <= sound_error(work.eps) * math.sqrt(gram.shape[1])).all():
+        return values, None
+    require_finite_output(work.read(work.backend.largest_parts(gram))[0])
     # For a positive semidefinite matrix the SVD gives the same, by another routine.
-    _, singular_values, rows = work.backend.svd(hermitian)
+    _, singular_values, rows = work.backend.svd(gram)
     return work.read(singular_values)[0], rows
 
 
@@ -153,13 +102,31 @@ def _not_orthonormal(work: Workspace, *stacks: Array) -> Host:
     size, _, order = stacks[0].shape
     if order <= _LARGEST_UNDIVIDED or work.model.reads_wait:
         return np.arange(0)
-    probe = work.cast(work.upload(_probe(order)))
-    probe = work.xp.broadcast_to(probe, (size, order, _PROBE_WIDTH))
-    losses = (work.column_inner(x, x @ probe) - probe for x in stacks)
-    squares = work.read(*map(work.backend.squared_norms, losses))
-    # Each row of the probe collects the ordinary rounding of all the others.
+    probe = work.xp.broadcast_to(work.cast(work.upload(_probe(order))), (size, order, 1))
+    losses = (work.backend.adjoint_product(x, x @ probe) - probe for x in stacks)
+    # Each entry collects the ordinary rounding of all the others.
     limit = (_SOUND_LOSS_IN_EPS + 4 * order**0.5) * work.eps
-    return np.flatnonzero(np.max(squares, axis=(0, 2)) > limit**2)
+    return np.flatnonzero(np.abs(list(map(work.backend.to_host, losses))).max(axis=(0, 2)) > limit)
+
+
+@functools.lru_cache(maxsize=64)
+def _probe(order: int) -> Host:
+    """Entries of size one, so that a fault in any one vector shows at its full size."""
+    return np.random.default_rng(order).choice([-1.0, 1.0], (1, order, 1))
+
+
+def square_factor(work: Workspace, stack: Array) -> Array:
+    """Return R with RᴴR = AᴴA to rounding, for a tall A with entries near 1, and read nothing.
+
+    A shifted Cholesky factor brings A close enough to orthonormal to be squared without loss.
+    """
+    precise, backend, (_, m, n) = work.in_double, work.backend, stack.shape
+    stack, gram_of = precise.cast(stack), backend.gram if m <= LONGEST_SUM else precise.gram
+    gram, share = gram_of(stack), 4 * n * running_error(min(m, LONGEST_SUM)) * precise.eps
+    lower, _ = backend.cholesky(gram + (share * gram + precise.tiny) * precise.eye(n))
+    upper = precise.adjoint(lower)
+    _, squares, mix = backend.svd(gram_of(backend.solve_lower(upper.mT, stack.mT).mT))
+    return work.cast(backend.multiply(work.xp.sqrt(squares)[:, :, None] * mix, upper))
 
 
 def singular_values(work: Workspace, stack: Array) -> Array:

@@ -6,8 +6,9 @@ long sums keep their digits, and need no cutting up.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .contract import Array, Csr, Host, Products
@@ -19,16 +20,6 @@ class Border:
 
     of_matrix: Array
     of_rows: Array
-
-
-class Shrinkage(Protocol):
-    """What the kernels read of a `Shrinker`."""
-
-    values: Host
-    tau: Host
-    vectors: Array
-    is_transposed: bool
-    is_hard: bool
 
 
 class Kernels:
@@ -63,33 +54,36 @@ class Kernels:
         return None
 
     def takes_gram(self, shape: tuple[int, ...]) -> bool:
-        """Whether `eigenpairs` squares a tall stack of this shape."""
+        """Whether `gram_eigenpairs` takes a tall stack of this shape."""
         return False
 
-    def eigenpairs(
-        self, stack: Array, probe: Host, squares: bool
-    ) -> tuple[Array, tuple[Array, Array, Array]] | None:
-        """Return the fields of `Eigenpairs` for a Hermitian stack, or for AᴴA if it ``squares``.
+    def gram_eigenpairs(self, stack: Array) -> tuple[Array, Array, Array]:
+        """`eigenpairs` of AᴴA, formed in double precision. The vectors have the precision of A."""
+        raise NotImplementedError
 
-        It works in the dtype of the ``probe``. The vectors have the stack's, which may be narrower.
-        """
+    def eigenpairs(self, gram: Array) -> tuple[Array, Array, Array] | None:
         return None
 
     def svd(self, stack: Array) -> tuple[Array, Array, Array] | None:
         return None
 
     def takes_shrinkage(self, shape: tuple[int, ...]) -> bool:
-        """Whether the two below take a tall stack of this shape. They make no temporaries."""
+        """Whether the two below take a stack of this shape. They make no temporaries."""
         return False
 
-    def shrink(self, A: Array, shrinkage: Shrinkage) -> Array | None:
-        """`Shrinker.apply`."""
+    def mapped(self, A: Array, vectors: Array, gains: Array) -> Array | None:
         return None
 
     def shrink_gradient(
-        self, A: Array, shrinkage: Shrinkage, G: Array, needs_A: bool, leads: Host | None
-    ) -> tuple[Array, Host] | None:
-        """`Shrinker.pull_back`. ∂τ times ``leads`` joins the diagonal of D ∘ H."""
+        self,
+        A: Array,
+        shrinkage: Sequence[Array],
+        is_hard: bool,
+        G: Array,
+        needs_A: bool,
+        slopes: Array | None,
+    ) -> tuple[Array, Array] | None:
+        """`derivative`, for the fields of a `Shrinkage`."""
         return None
 
     def pursue(

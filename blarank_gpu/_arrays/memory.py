@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+import re
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from .contract import Backend
 
@@ -12,7 +13,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 # Anything smaller is not worth the time that it takes to look up the limits.
 _SURELY_FITS = 2**26
 # CuPy raises a MemoryError, but torch a RuntimeError with one of these.
-_TORCH_FAILURES = ("can't allocate memory", "out of memory")
+_TORCH_FAILURES = "can't allocate memory|out of memory"
 
 
 class TooLargeError(MemoryError):
@@ -46,19 +47,23 @@ def require_memory(backend: Backend, needed: float, what: str, advice: str) -> N
         )
 
 
-@contextmanager
-def explaining_lack_of_memory(shape: Sequence[int], advice: str) -> Iterator[None]:
+class explaining_lack_of_memory:
     """Add the matrix and the way out to the error. Its type stays, since programs catch that."""
-    try:
-        yield
-    except (MemoryError, RuntimeError) as error:
-        is_torchs = any(words in str(error) for words in _TORCH_FAILURES)
-        if isinstance(error, TooLargeError) or not (isinstance(error, MemoryError) or is_torchs):
-            raise
-        size = "×".join(f"{side:,}" for side in shape) or "large"
-        message = f"out of memory in the work on a {size} matrix: {advice}. {error}"
-        kind = TooLargeError if isinstance(error, MemoryError) else type(error)
-        raise kind(message) from error
+
+    def __init__(self, matrix: Any, advice: str) -> None:
+        self._matrix, self._advice = matrix, advice
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: object) -> None:
+        if error is None or isinstance(error, TooLargeError):
+            return
+        is_torchs = isinstance(error, RuntimeError) and re.search(_TORCH_FAILURES, str(error))
+        if is_torchs or isinstance(error, MemoryError):
+            size = "×".join(f"{side:,}" for side in getattr(self._matrix, "shape", ())) or "large"
+            message = f"out of memory in the work on a {size} matrix: {self._advice}. {error}"
+            raise (kind if is_torchs else TooLargeError)(message) from error
 
 
 def _limit(backend: Backend) -> float:

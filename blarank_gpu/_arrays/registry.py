@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 from array_api_compat import is_dask_array, is_numpy_array, is_writeable_array
 
 from .contract import Backend, UnavailableError
@@ -81,7 +82,9 @@ def wants_gradient(value: Any) -> bool:
 
 def backend_of(value: Any) -> Backend:
     """Return the backend where ``value`` lives. A library the caller has not imported stays out."""
-    if is_tensor(value):
+    if type(value) is np.ndarray:
+        name = "numpy"
+    elif is_tensor(value):
         name = "torch"
     elif comes_from(value, "cupy", "cupyx"):
         name = "cupy"

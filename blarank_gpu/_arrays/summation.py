@@ -14,6 +14,8 @@ RUNNING_TERMS = 256
 """How many terms go into one running total. BLAS cuts a wide product about this finely itself."""
 LONGEST_SUM = 2**12
 """The most terms that a library is ever left to add as it likes."""
+LONGEST_GPU_SUM = 2**16
+"""A GPU forms a Gram matrix of up to this many rows in one product, and allows for its error."""
 # Under either size of the result, OpenBLAS or MKL takes a kernel that does not cut the sum.
 _THIN_SIDE, _THIN_ENTRIES = 8, 2**12
 _FEW_PIECES = 16

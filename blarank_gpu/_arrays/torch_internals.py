@@ -47,6 +47,11 @@ def may_be_in_transform() -> bool:
     return ask is None or bool(ask())
 
 
+def may_be_transformed() -> bool:
+    """Tell whether a tensor may be wrapped, or carry a tangent."""
+    return may_be_in_transform() or may_be_in_forward_mode()
+
+
 def is_in_make_fx() -> bool:
     mode_of = _find(torch, "_C", "_get_dispatch_mode")
     key = _find(torch, "_C", "_TorchDispatchModeKey", "PROXY")

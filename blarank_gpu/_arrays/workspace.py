@@ -11,6 +11,8 @@ from .summation import LONGEST_SUM, RUNNING_TERMS, in_pieces
 
 _LARGEST_KEPT_IDENTITY = 64
 _LONG_BATCH = 64
+_HOST_DTYPES = np.dtype(np.float64), np.dtype(np.float32)
+_LARGEST = [float(np.finfo(dtype).max) for dtype in _HOST_DTYPES]
 
 
 class Workspace:
@@ -25,18 +27,22 @@ class Workspace:
         self.is_complex = dtype in (xp.complex64, xp.complex128)
         self.is_single = dtype in (xp.float32, xp.complex64)
         self.real_dtype = xp.float32 if self.is_single else xp.float64
-        self.host_dtype: DType = np.dtype(np.float32 if self.is_single else np.float64)
+        self.host_dtype: DType = _HOST_DTYPES[self.is_single]
         self.itemsize = self.host_dtype.itemsize * (2 if self.is_complex else 1)
         self.eps = 2.0**-23 if self.is_single else 2.0**-52
         self.tiny = (2.0**-126 if self.is_single else 2.0**-1022) / self.eps
         """Below this, underflow costs precision."""
+        self.largest = _LARGEST[self.is_single]
         self._seed = seed
+        self._double: Workspace | None = None
         self._identities: dict[int, Array] = {}
 
-    @cached_property
+    @property
     def in_double(self) -> "Workspace":
         dtype = self.xp.complex128 if self.is_complex else self.xp.float64
-        return Workspace(self.backend, dtype, self._seed)
+        if self.is_single and self._double is None:
+            self._double = Workspace(self.backend, dtype, self._seed)
+        return self._double or self
 
     @cached_property
     def in_single(self) -> "Workspace":
@@ -73,6 +79,9 @@ class Workspace:
 
     def cast(self, array: Array) -> Array:
         return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def real_cast(self, array: Array) -> Array:
+        return array if array.dtype == self.real_dtype else self.xp.astype(array, self.real_dtype)
 
     def eye(self, size: int) -> Array:
         """Return an identity matrix that is shared, and must not be written to."""
@@ -139,26 +148,25 @@ class Workspace:
         return self.backend.from_host(values.astype(self.host_dtype))
 
     def read(self, *arrays: Array) -> list[Host]:
-        """Fetch real or boolean arrays of shape (B,) or (B, k) as float64, in one transfer."""
+        """Fetch real or boolean arrays of shape (B,) or (B, k) as float64, in one transfer.
+
+        Columns of shape (B, k, 1) lose their last axis.
+        """
         # NumPy is slow along short rows, so a long batch lies along memory.
         order: Literal["C", "F"] = "F" if arrays[0].shape[0] > _LONG_BATCH else "C"
         if len(arrays) == 1 or not self.model.reads_wait:
-            return [self.backend.to_host(x).astype(np.float64, order=order) for x in arrays]
-        xp = self.xp
-        tables = [array[:, None] if array.ndim == 1 else array for array in arrays]
-        packed = xp.concat([xp.astype(t, self.real_dtype, copy=False) for t in tables], axis=1)
-        host = self.backend.to_host(packed).astype(np.float64, order=order)
-        fetched, start = [], 0
-        for array, table in zip(arrays, tables, strict=True):
-            stop = start + table.shape[1]
-            fetched.append(host[:, start] if array.ndim == 1 else host[:, start:stop])
-            start = stop
-        return fetched
+            fetched = [self.backend.to_host(x).astype(np.float64, order=order) for x in arrays]
+            return [x[:, :, 0] if x.ndim == 3 else x for x in fetched]
+        axes = max(2, *(x.ndim for x in arrays))
+        tables = [x if x.ndim == axes else x[(..., *[None] * (axes - x.ndim))] for x in arrays]
+        (host,) = self.read(self.xp.concat(tables, axis=1))
+        parts = np.split(host, np.cumsum([x.shape[1] for x in tables[:-1]]), axis=1)
+        return [part[:, 0] if x.ndim == 1 else part for x, part in zip(arrays, parts, strict=True)]
 
     def leading_rows(self, rows: Array, counts: Host) -> Array:
         """Keep the first ``counts[i]`` rows of member i, padded with zeros to the largest count."""
-        width = int(counts.max())
+        width = int(counts[0] if len(counts) == 1 else counts.max())
         rows = rows[:, :width, :]
-        if counts.min() == width:
+        if len(counts) == 1 or counts.min() == width:
             return rows
         return rows * self.upload(np.arange(width) < counts[:, None])[:, :, None]

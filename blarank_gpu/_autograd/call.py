@@ -7,79 +7,81 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays.contract import Backend
-from .._engine.thresholding.derivatives import Derivatives
-from .._engine.thresholding.forward import Settings, threshold
-from .._engine.thresholding.small import gradients_small, is_small, threshold_small
-from .._intake.inputs import Input, place, take_in_on
-from .._intake.levels import measured_with_levels
-
-_HOST_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+from .._arrays.contract import Array, Backend
+from .._engine.driver import goes_direct
+from .._engine.shrinkage_gradient import Derivatives
+from .._engine.thresholding import Settings, threshold
+from .._intake.inputs import Input, moved, place, take_in_on
 
 
 @dataclass
 class Call:
-    """What the directions share."""
+    """What the directions share. The levels are a number, or a tensor of the batch's shape."""
 
     settings: Settings
     device: Any
     library: str | None
     is_recorded: bool
-    took_short_cut: bool = False
+    is_whole: bool = True
     _places: tuple[Backend, Backend] | None = None
     """Chosen once, so that all directions run on the same device."""
 
-    def suits_short_cut(self, A: Tensor) -> bool:
-        is_plain = A.is_cpu and A.layout == torch.strided and A.dtype in _HOST_DTYPES
-        is_default = self.device is None and self.library is None and self.settings.is_plain
-        return is_plain and is_default and is_small(A.shape)
-
-    def forward(self, A: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
-        """Return the result, and then what its derivatives need."""
-        settings = self.settings
-        if self.suits_short_cut(A) and levels.is_floating_point():
-            found = threshold_small(A.numpy(force=True), levels.item(), settings.rule, settings.tol)
-            if found is not None:
-                self.took_short_cut = True
-                result, *rest = map(torch.from_numpy, found)
-                # Torch cannot resize NumPy's memory.
-                return result.clone(), *rest
-        source, numbers = measured_with_levels(self._take_in(A), levels, settings.level_name)
-        outcome = threshold(source, numbers, settings, self.is_recorded)
-        saved = (x if isinstance(x, Tensor) else torch.from_numpy(x) for x in outcome.saved)
-        result = outcome.like(A)
-        is_borrowed = self.library is None and source.backend.name == "numpy"
+    def forward(self, A: Tensor, levels: Tensor | float) -> tuple[Tensor, ...]:
+        """Return the result, and then the flat stacks of its `Shrinkage` if it is recorded."""
+        source = self._take_in(A)
+        result, saved, self.is_whole = threshold(source, levels, self.settings, self.is_recorded)
+        result = source.home.in_dtype_of(result, A)
+        if self.library is None and source.backend.name == "numpy":
+            # Torch cannot resize NumPy's memory.
+            return result.clone(), *saved
         # Autograd forbids in-place changes to a view made in here, but not to a detached one.
-        return result.clone() if is_borrowed else result.detach(), *saved
+        return result if A.ndim == 3 and source.backend is source.home else result.detach(), *saved
 
     def gradients(
-        self, needs: tuple[bool, bool], upstream: Tensor, A: Tensor, levels: Tensor, *saved: Tensor
+        self, needs: tuple[bool, bool], G: Tensor, A: Tensor, levels: Tensor | float, *saved: Tensor
     ) -> tuple[Tensor | None, Tensor | None]:
         """Return those of A and of the levels, or None for one that is not needed."""
-        if self.took_short_cut and A.ndim == 2:
-            matrix, vectors, numbers, G = (x.numpy(force=True) for x in (A, *saved, upstream))
-            found = gradients_small(matrix, (vectors, numbers), G, self.settings.rule, needs)
-            of_A, of_levels = (x if x is None else torch.from_numpy(x) for x in found)
-        else:
-            found = self._derivatives(A, levels, saved).gradients(upstream, *needs)
-            of_A, of_levels = (x if x is None else x.detach() for x in found)
-        return of_A, of_levels if of_levels is None else of_levels.to(levels.device)
+        of_A = of_levels = None
+        if A.numel():
+            source, derivatives = self._derivatives(A, levels, saved)
+            found = derivatives.gradients(self._take_in(G).matrix, *needs)
+            of_A, of_levels = found
+            of_A = of_A if of_A is None else source.deliver(of_A)
+            if of_levels is not None:
+                of_levels = moved(of_levels, source.holder, source.home).reshape(A.shape[:-2])
+        elif needs[0]:
+            of_A = torch.zeros_like(A)
+        if isinstance(levels, Tensor) and needs[1]:
+            of_levels = (
+                torch.zeros_like(levels) if of_levels is None else of_levels.to(levels.device)
+            )
+        return of_A, of_levels
 
     def tangent(
-        self,
-        moves_A: bool,
-        of_A: Tensor,
-        of_levels: Tensor,
-        A: Tensor,
-        levels: Tensor,
-        *saved: Tensor,
+        self, of_A: Tensor, of_levels: Tensor, A: Tensor, levels: Tensor | float, *saved: Tensor
     ) -> tuple[Tensor]:
-        change = self._derivatives(A, levels, saved).tangent(of_A, of_levels, moves_A)
-        # A copy, as the engine may hand back ``of_A`` itself, or a view.
+        if not A.numel():
+            return (of_A.to(result_dtype(A), copy=True),)
+        source, derivatives = self._derivatives(A, levels, saved)
+        column = moved(
+            of_levels.detach().to(A.device).reshape(-1, 1, 1), source.home, source.holder
+        )
+        change = source.deliver(derivatives.tangent(self._take_in(of_A).matrix, column))
         return (change.to(result_dtype(A), copy=True),)
 
-    def _derivatives(self, A: Tensor, levels: Tensor, saved: Sequence[Tensor]) -> Derivatives:
-        return Derivatives(self._take_in(A), levels, saved, self.settings.rule)
+    def goes_direct(self, A: Tensor) -> bool:
+        return goes_direct(self._take_in(A), self.settings.method)
+
+    def _derivatives(
+        self, A: Tensor, levels: Tensor | float, saved: Sequence[Tensor]
+    ) -> tuple[Input, Derivatives]:
+        # Only the levels of a sparse matrix can vary, and its result is dense anyway.
+        source = self._take_in(A if A.layout == torch.strided else A.to_dense())
+        # `vmap` puts more axes in front.
+        extra = saved[0].ndim - 3
+        flat: Sequence[Array] = [x.flatten(0, extra) for x in saved] if extra else saved
+        held = [moved(x, source.home, source.holder) for x in flat]
+        return source, Derivatives(source, levels, self.settings.rule, held, self.is_whole)
 
     def _take_in(self, A: Tensor) -> Input:
         self._places = self._places or place(A, self.device, self.library, self.settings.method)

@@ -7,15 +7,29 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from .._arrays.torch_internals import may_be_transformed
+
 Outputs = tuple[Tensor | None, ...]
 
 
-def batched(size: int, dims: tuple[int | None, ...], tensors: tuple[Tensor, ...]) -> list[Tensor]:
+def batched(size: int, dims: tuple[int | None, ...], arguments: tuple[Any, ...]) -> list[Any]:
     """Give every tensor the mapped dimension, in front."""
     return [
-        tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
-        for tensor, dim in zip(tensors, dims, strict=False)
+        x
+        if not isinstance(x, Tensor)
+        else x.expand(size, *x.shape)
+        if dim is None
+        else x.movedim(dim, 0)
+        for x, dim in zip(arguments, dims, strict=False)
     ]
+
+
+def first_derivative(function: Callable[..., Outputs], *arguments: Any) -> Outputs:
+    """Run a function of plain tensors, which must take any batch dimensions in front."""
+    if torch.is_grad_enabled() or may_be_transformed():
+        found: Outputs = _FirstDerivative.apply(function, *arguments)
+        return found
+    return function(*arguments)
 
 
 def refuse_second_derivative(*unused: Any) -> NoReturn:
@@ -30,9 +44,7 @@ def cache_signature(function: Any) -> None:
     function.forward.__signature__ = inspect.signature(function.forward)
 
 
-class FirstDerivative(torch.autograd.Function):
-    """Runs a function of plain tensors, which must take any batch dimensions in front."""
-
+class _FirstDerivative(torch.autograd.Function):
     @staticmethod
     def forward(function: Callable[..., Outputs], *tensors: Tensor) -> Outputs:
         return function(*tensors)
@@ -43,7 +55,7 @@ class FirstDerivative(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, function: Any, *tensors: Tensor) -> Any:
-        found = FirstDerivative.apply(function, *batched(info.batch_size, in_dims[1:], tensors))
+        found = _FirstDerivative.apply(function, *batched(info.batch_size, in_dims[1:], tensors))
         return found, tuple(None if x is None else 0 for x in found)
 
     @staticmethod
@@ -53,4 +65,4 @@ class FirstDerivative(torch.autograd.Function):
     jvp = backward
 
 
-cache_signature(FirstDerivative)
+cache_signature(_FirstDerivative)

@@ -3,8 +3,8 @@
 Eager calls do not use them, as their derivative rule does not work under `torch.func`. Exported
 programs hold their names and arguments, so those may only be added to.
 
-A graph needs outputs of fixed shape. So either route saves what the closed form does: n×n vectors
-of the short side, and the numbers of a `SavedSpectra`.
+A graph needs outputs of fixed shape. So either route saves n×n vectors of the short side, and for
+each member σ₁, τ, n values and n gains. Deflation pads them, and marks itself by a negative τ.
 """
 
 from dataclasses import replace
@@ -12,11 +12,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._arrays.registry import backend_of
 from .._arrays.torch_internals import is_in_forward_mode
-from .._dense.shrinker import ShrinkRule
-from .._engine.thresholding.forward import Settings
+from .._dense.shrinkage import ShrinkRule
+from .._engine.thresholding import Settings
 from .._results.reporting import warn
 from .call import Call, result_dtype
 from .derivative import refuse_second_derivative
@@ -27,8 +27,6 @@ from .warm_starts import LastVectors
 _TAGS: dict[str, Any] = (
     {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
 )
-# The columns of the saved numbers. Deflation has no use for τ, and marks itself by a negative one.
-_LEVEL, _SHIFT, _TAU, _VALUES = range(4)
 
 
 @torch.library.custom_op("blarank::svt", mutates_args=(), **_TAGS)
@@ -44,6 +42,7 @@ def svt(
     block_size: int | None,
     seed: int | None,
     warm_key: Tensor | None,
+    check_finite: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
     is_forward = is_in_forward_mode()
     if is_forward:
@@ -57,12 +56,19 @@ def svt(
             " for those, use the original module",
             UserWarning,
         )
-    settings = Settings(ShrinkRule(is_relative, is_hard), method, tol, block_size, rng=seed)
+    settings = Settings(
+        ShrinkRule(is_relative, is_hard), method, tol, block_size, None, seed, check_finite
+    )
     last = None if warm_key is None else LastVectors.under(int(warm_key))
     if last is not None:
         settings = replace(settings, warm_start=last.start, remember=last.remember)
-    result, *saved = Call(settings, device, library, is_recorded=True).forward(A, levels)
-    vectors, numbers = saved if len(saved) == 2 else _packed(A, saved)
+    call, (vectors, numbers) = Call(settings, device, library, is_recorded=True), _empty_saved(A)
+    result, *saved = call.forward(A, levels)
+    if saved:
+        (V, gains, values, tau, norm), missing = saved, vectors.shape[-1] - saved[1].shape[1]
+        vectors = pad(V, (0, missing)).reshape(vectors.shape)
+        padded = [pad(x, (0, 0, 0, missing)) for x in (values, gains)]
+        numbers = torch.cat([norm, tau if call.is_whole else -tau, *padded], 1).view(numbers.shape)
     return result.contiguous(), vectors.contiguous(), numbers.contiguous()
 
 
@@ -83,12 +89,14 @@ def svt_gradients(
 ) -> tuple[Tensor, Tensor]:
     """One that is not needed has no entries."""
     call = Call(Settings(ShrinkRule(is_relative, is_hard), method), device, library, True)
-    saved: tuple[Tensor, ...] = (vectors, numbers)
-    rows = numbers.numpy(force=True)
-    if (rows[..., _TAU] < 0).any():
-        saved = _unpacked(A, vectors, numbers)
-    elif call.suits_short_cut(A):
-        call.took_short_cut = bool(rows[_LEVEL] > 0 and rows[_SHIFT] == 0)
+    saved: list[Tensor] = []
+    if A.numel():
+        n = vectors.shape[-1]
+        norm, *shares = numbers.reshape(-1, 2 + 2 * n, 1).split([1, 1, n, n], dim=1)
+        tau, values, gains = (x.to(vectors.dtype.to_real()) for x in shares)
+        call.is_whole = call.goes_direct(A) or not (tau[0] < 0)
+        k = n if call.is_whole else max(int((values > 0).sum(dim=1).max()), 1)
+        saved = [vectors.reshape(-1, n, n)[:, :, :k], gains[:, :k], values[:, :k], tau.abs(), norm]
     of_A, of_levels = call.gradients((needs_A, needs_levels), upstream, A, levels, *saved)
     return _in_form_of(A, of_A), _in_form_of(levels, of_levels)
 
@@ -121,30 +129,8 @@ def _empty_saved(A: Tensor) -> tuple[Tensor, Tensor]:
     dtype = result_dtype(A)
     if dtype not in (torch.float64, torch.complex128):
         dtype = torch.complex64 if dtype.is_complex else torch.float32
-    numbers = torch.empty((*batch_shape, _VALUES + n), dtype=torch.float64, device="cpu")
+    numbers = A.new_empty((*batch_shape, 2 + 2 * n), dtype=torch.float64)
     return A.new_empty((*batch_shape, n, n), dtype=dtype), numbers
-
-
-def _packed(A: Tensor, factors: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Keep the short side's factor as rows, and the values. An empty A has no factors."""
-    vectors, numbers = (x.zero_() for x in _empty_saved(A))
-    if factors:
-        (U, S, Vh), rank = factors, factors[1].shape[-1]
-        vectors[..., :rank, :] = U.mT if A.shape[-2] < A.shape[-1] else Vh
-        numbers[..., _TAU], numbers[..., _VALUES : _VALUES + rank] = -1, S.cpu()
-    return vectors, numbers
-
-
-def _unpacked(A: Tensor, vectors: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Form the long side's factor again, by one product."""
-    rank = int((numbers[..., _VALUES:] > 0).sum(dim=-1).max())
-    rows = vectors[..., :rank, :]
-    S = numbers[..., _VALUES : _VALUES + rank].to(A.device, rows.dtype.to_real())
-    is_wide = A.shape[-2] < A.shape[-1]
-    with backend_of(A).activate():
-        tall = (A.mT if is_wide else A).to(rows.dtype)
-        columns = (tall @ rows.mH) / torch.where(S > 0, S, 1)[..., None, :]
-    return (rows.mT, S, columns.mT) if is_wide else (columns, S, rows)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -10,7 +10,7 @@ from .._engine.factor_gradient import factor_gradient
 from .._intake.inputs import place, take_in_on
 from .._operators.signs import least_margin
 from .._results.low_rank import LowRank
-from .derivative import FirstDerivative
+from .derivative import first_derivative
 from .untraced import uncompiled
 
 # The entry that was made real keeps an imaginary part of a few eps.
@@ -99,10 +99,10 @@ class _Factors(torch.autograd.Function):
         if factors[1].numel() == 0 or all(x is None for x in upstream):
             return torch.zeros_like(A), None, None
         if of_U is None and of_Vh is None:
-            return *FirstDerivative.apply(ctx.directions.of_values, of_S, A, *factors), None, None
+            return *first_derivative(ctx.directions.of_values, of_S, A, *factors), None, None
         pairs = zip(upstream, factors, strict=True)
         given = (torch.zeros_like(factor) if x is None else x for x, factor in pairs)
-        return *FirstDerivative.apply(ctx.directions.of_factors, *given, A, *factors), None, None
+        return *first_derivative(ctx.directions.of_factors, *given, A, *factors), None, None
 
     @staticmethod
     def vmap(*arguments: Any) -> NoReturn:

@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays.torch_internals import may_be_in_forward_mode
-from .._engine.thresholding.forward import Settings
+from .._arrays.registry import wants_gradient
+from .._arrays.torch_internals import may_be_in_forward_mode, may_be_transformed
+from .._engine.thresholding import Settings
 from .._intake.levels import check_broadcast, per_matrix
 from .._intake.tensor_subclasses import distributed_like, plain_tensor
 from .._intake.wrappers import plain
 from .call import Call, result_dtype
-from .derivative import FirstDerivative, batched, cache_signature
+from .derivative import batched, cache_signature, first_derivative
 from .untraced import refuse_tracing, uncompiled
 
 
@@ -32,15 +33,18 @@ def differentiable_svt(
             raise TypeError(
                 f"{name} is a list of tensors that require grad: join them by torch.stack"
             )
-        levels = torch.from_numpy(per_matrix(name, levels, batch_shape).reshape(batch_shape))
+        if type(levels) not in (float, int):
+            levels = torch.from_numpy(per_matrix(name, levels, batch_shape).reshape(batch_shape))
     elif levels.shape != batch_shape:
         check_broadcast(name, tuple(levels.shape), batch_shape)
         levels = over_batch(levels, batch_shape)
     if A.layout != torch.strided and torch.is_grad_enabled() and A.requires_grad:
         raise NotImplementedError("svt has no gradient for a sparse A: pass A.to_dense()")
     # Forward mode goes on under `no_grad`.
-    call = Call(settings, device, library, torch.is_grad_enabled() or may_be_in_forward_mode())
-    return distributed_like(_Threshold.apply(A, levels, call)[0], original)
+    is_recorded = wants_gradient(A) or wants_gradient(levels) or may_be_transformed()
+    call = Call(settings, device, library, is_recorded)
+    found = _Threshold.apply(A, levels, call) if is_recorded else call.forward(A, levels)
+    return distributed_like(found[0], original)
 
 
 def over_batch(levels: Tensor, batch_shape: tuple[int, ...]) -> Tensor:
@@ -51,12 +55,13 @@ def over_batch(levels: Tensor, batch_shape: tuple[int, ...]) -> Tensor:
 
 class _Threshold(torch.autograd.Function):
     @staticmethod
-    def forward(A: Tensor, levels: Tensor, call: Call) -> tuple[Tensor, ...]:
+    def forward(A: Tensor, levels: Tensor | float, call: Call) -> tuple[Tensor, ...]:
         return call.forward(A, levels)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         A, levels, ctx.call = inputs
+        ctx.level, levels = (None, levels) if isinstance(levels, Tensor) else (levels, None)
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(A, levels, *output[1:])
@@ -69,22 +74,28 @@ class _Threshold(torch.autograd.Function):
         if upstream is None:
             return None, None, None
         gradients = partial(ctx.call.gradients, ctx.needs_input_grad[:2])
-        return *FirstDerivative.apply(gradients, upstream, *ctx.saved_tensors), None
+        return *first_derivative(gradients, upstream, *_saved(ctx)), None
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, A: Tensor, levels: Tensor, call: Call) -> Any:
-        return _Threshold.apply(*batched(info.batch_size, in_dims, (A, levels)), call), 0
+    def vmap(info: Any, in_dims: Any, A: Tensor, levels: Tensor | float, call: Call) -> Any:
+        result, *flat = _Threshold.apply(*batched(info.batch_size, in_dims, (A, levels)), call)
+        return (result, *(x.unflatten(0, (info.batch_size, -1)) for x in flat)), 0
 
     @staticmethod
     @uncompiled
     def jvp(ctx: Any, of_A: Tensor | None, of_levels: Tensor | None, unused: None) -> Any:
-        A, levels, *saved = ctx.saved_tensors
-        tangent = partial(ctx.call.tangent, of_A is not None)
+        A, _, *rest = saved = _saved(ctx)
         if of_A is None:
             of_A = torch.zeros(A.shape, dtype=result_dtype(A), device=A.device)
-        of_levels = torch.zeros_like(levels) if of_levels is None else of_levels
-        (change,) = FirstDerivative.apply(tangent, of_A, of_levels, A, levels, *saved)
-        return change, *[None] * len(saved)
+        if of_levels is None:
+            of_levels = torch.zeros(A.shape[:-2], device=A.device)
+        (change,) = first_derivative(ctx.call.tangent, of_A, of_levels, *saved)
+        return change, *[None] * len(rest)
+
+
+def _saved(ctx: Any) -> tuple[Any, ...]:
+    A, levels, *shrinkage = ctx.saved_tensors
+    return A, ctx.level if levels is None else levels, *shrinkage
 
 
 cache_signature(_Threshold)

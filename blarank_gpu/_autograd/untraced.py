@@ -6,7 +6,12 @@ from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
 
-from .._arrays.torch_internals import explain_graph_break, is_in_make_fx, may_be_compiled
+from .._arrays.torch_internals import (
+    explain_graph_break,
+    is_in_make_fx,
+    may_be_compiled,
+    may_be_transformed,
+)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -21,12 +26,16 @@ _WHY = (
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Like `torch.compiler.disable`, without the seconds it takes to import the compiler."""
 
+    disabled: list[Callable[Arguments, Result]] = []
+
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_dynamo_compiling():
             explain_graph_break(_WHY)
-        run = torch.compiler.disable(function) if may_be_compiled() else function
-        return run(*args, **kwargs)
+            return torch.compiler.disable(function)(*args, **kwargs)  # type: ignore[no-any-return]
+        if not disabled and may_be_compiled():
+            disabled.append(torch.compiler.disable(function))
+        return (disabled[0] if disabled else function)(*args, **kwargs)
 
     return call
 
@@ -48,6 +57,8 @@ def refuse_tracing() -> None:
 def on_plain_tensors(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call ``function`` with its arguments unwrapped, even inside `torch.func.grad`."""
     refuse_tracing()
+    if not may_be_transformed():
+        return function(*arguments)
     results: list[Result] = []
     detached = (x.detach() if isinstance(x, torch.Tensor) else x for x in arguments)
     _Unwrap.apply(lambda *plain: results.append(function(*plain)), *detached)

@@ -1,4 +1,1 @@
-"""The direct route: the whole spectrum, from AᴴA or from A itself. Start at `route`.
-
-`shrinker` thresholds and differentiates in closed form from that spectrum.
-"""
+"""The direct route for a stored stack: its whole `spectrum`, then `shrinkage` or `truncation`."""

@@ -1,7 +1,8 @@
-"""Solving a measured input: pose each chunk, run the method on it, and join the solutions."""
+"""Solving an input: pose each chunk, run the method on it, and join the solutions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
@@ -10,23 +11,27 @@ import numpy as np
 from .._arrays.batching import concatenate
 from .._arrays.contract import Array, Host, Products
 from .._arrays.workspace import Workspace
-from .._dense.route import direct
-from .._intake.inputs import Input, moved
+from .._dense.shrinkage import tall
+from .._dense.truncation import UnscaledError, truncate
+from .._intake.inputs import MAY_GO_DIRECT, Input, moved
 from .._krylov.deflation import deflation
-from .._krylov.routing import deflate_if_cheaper
-from .._operators import Operator, PassCounter
+from .._krylov.direct import direct
+from .._krylov.routing import deflate_if_cheaper, direct_cost, is_worth_deflating
+from .._operators import Dense, Operator, PassCounter
 from .._paper.blarank import blarank
 from .._problem.problem import Problem, Solution, Triplets
 from .._problem.whiteness import is_not_white
 from .._results.reporting import Progress
 from .options import PAPER_METHODS, Options
-from .posing import is_transposed, pose
+from .posing import is_transposed, pose, pose_as_it_is
 from .warm_start import WarmStart
 
 Answer = TypeVar("Answer", Solution, Solution | None)
+# Up to this many multiplications for AᴴA, the direct route is done before a search has started.
+_SMALL_GRAM = 2**22
 
 
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
     """The whole batch's solution on the holder, with what it takes to undo the posing."""
 
@@ -36,50 +41,93 @@ class Outcome:
     solution: Solution
     operator: Operator
     """That of the last chunk, before it was centred or turned."""
-    exponents: Host
-    squared_norms: Host
-    """As in `Problem`, and in its scale."""
     passes: Host
-    is_blurred: Host
+    exponents: Host | None = None
+    """The members were multiplied by 2 to these powers, if at all."""
+    is_blurred: Host | None = None
     """Whether large means cost accuracy, and could not be subtracted from the entries."""
-    is_not_white: Host
+    is_not_white: Host | None = None
     """Whether the noise that was estimated is not as the estimate assumes."""
+
+    def __post_init__(self) -> None:
+        self.shape, operator = self.source.shape, self.operator
+        self.is_inexact = (
+            operator.own_error is not None and operator.own_error == operator.floor_share
+        )
+        """Whether a linear operator's errors are beyond those of rounding, and so set the floor."""
 
     def unscaled(self, numbers: Host) -> Host:
         """Take a number, or a row of them, for each member back to the caller's scale."""
-        restored: Host = np.ldexp(numbers.T, -self.exponents).T
-        return restored
+        return numbers if self.exponents is None else np.ldexp(numbers.T, -self.exponents).T
 
     def triplets(self) -> Triplets:
         """Return the triplets in the caller's scale and orientation."""
         found = self.solution.triplets
-        if found.values.shape[1] > found.count.max():
+        if len(found.count) > 1 and found.values.shape[1] > found.count.max():
             # A member was padded to another's rank, which then fell in a later round.
             found = found.first(self.work, found.count)
-        found = replace(found, values=self.unscaled(found.values))
+        found = Triplets(found.left, self.unscaled(found.values), found.right, found.count)
         return found.transposed(self.work) if is_transposed(self.operator, self.options) else found
 
     def warm_start(self) -> WarmStart:
-        blocks = (self.solution.triplets.right, self.spare())
+        blocks = (self.solution.triplets.right, self.solution.spare)
         return WarmStart(tuple(map(self.source.deliver, blocks)))
 
-    def spare(self) -> Array:
-        # A copy, as a view would keep a whole basis alive.
-        return self.work.xp.astype(self.solution.spare, self.work.dtype, copy=True)
+    def keep_only_numbers(self) -> None:
+        """Let go of A and of every array on the device."""
+        del self.source, self.operator
+        kept = self.solution.triplets
+        kept.left = kept.right = self.solution.spare = self.options.warm_start = None
+
+
+def goes_direct(source: Input, method: str, may_read: bool = True) -> bool:
+    """Tell from the shape alone whether the input takes the direct route."""
+    if not source.is_dense or method not in MAY_GO_DIRECT:
+        return False
+    size, n, m = source.shape[0], *sorted(source.shape[1:])
+    if method == "direct" or not may_read or n <= source.backend.model.widest_direct:
+        return True
+    if size * m * n * n <= _SMALL_GRAM:
+        return True
+    # The costs need no more than the shape, so nothing has to move yet.
+    work = source.workspace().on(source.backend)
+    stack = Dense(work, tall(source.held(source.chunks()[0])))
+    return not is_worth_deflating(stack, direct_cost(stack, float(work.is_single) * 1e-9), None)
+
+
+def solve_as_it_is(source: Input, options: Options) -> Outcome | None:
+    """Take the direct route without measuring A. Return None if it proves to need that."""
+    held, (size, m, n) = source.workspace(), source.shape
+    work, passes, solutions = held.on(source.backend), PassCounter.start(size), []
+    for chunk in source.chunks():
+        count = chunk.stop - chunk.start
+        if options.center and count * m * n * work.itemsize > work.model.cache_bytes:
+            # Centring would take a large copy.
+            return None
+        with nullcontext() if work is held else source.backend.activate():
+            own = passes if count == size else passes.select(np.arange(chunk.start, chunk.stop))
+            stack = Dense(work, source.part(chunk), own)
+            try:
+                solution = truncate(pose_as_it_is(stack, options, source.shape, chunk))
+            except UnscaledError:
+                return None
+        solutions.append(_held(source, solution))
+    solution = concatenate(held, solutions)
+    for stage in ("direct", "done") if options.progress else ():
+        _report(options, passes, stage, solution.triplets.count)
+    return Outcome(source, options, held, solution, stack, passes.totals)
 
 
 def solve(source: Input, options: Options, seed: int) -> Outcome:
-    """Like all of the engine, this runs inside `working_on` the holder."""
+    """A dense input must be measured. Like all of the engine, this runs `working_on` the holder."""
     job = _Job(source, options, seed)
     return job.outcome([job.solve(chunk, job.any_route) for chunk in source.chunks()])
 
 
-def solve_unless_direct(
-    source: Input, options: Options, seed: int, budget: float
-) -> Outcome | None:
-    """Return None if the caller's own direct route, which takes ``budget``, is the better one."""
+def solve_unless_direct(source: Input, options: Options, seed: int) -> Outcome | None:
+    """Return None if the direct route is the better one, for a caller that has its own."""
     job, chunks = _Job(source, options, seed), source.chunks()
-    tried = [job.solve(chunk, partial(job.iterate, budget=budget)) for chunk in chunks]
+    tried = [job.solve(chunk, job.iterate) for chunk in chunks]
     if not any(tried):
         return None
     return job.outcome(
@@ -100,7 +148,6 @@ class _Job:
         self._held = held = source.workspace(seed)
         self._passes = PassCounter.start(source.shape[0])
         self._exponents = np.zeros(source.shape[0], dtype=np.int64)
-        self._squared_norms = np.zeros(source.shape[0])
         self._is_blurred, self._is_not_white = np.zeros((2, source.shape[0]), dtype=bool)
         self._guess = options.warm_start.rows_for(source, held) if options.warm_start else None
         self._work = held.on(source.backend)
@@ -120,33 +167,24 @@ class _Job:
                     solution = route(problem := self._posed(chunk, blurred=problem), guess)
             if solution is not None and self._options.estimates_noise:
                 self._is_not_white[chunk] = is_not_white(problem, solution)
-        if solution is None or holder is backend:
-            return solution
-        found = solution.triplets
-        left, right, spare = (
-            moved(rows, backend, holder) for rows in (found.left, found.right, solution.spare)
-        )
-        return replace(solution, triplets=replace(found, left=left, right=right), spare=spare)
+        return solution and _held(self._source, solution)
 
     def _posed(self, chunk: slice, blurred: Problem | None = None) -> Problem:
         """Pose anew a problem that its means have ``blurred``, with those off the entries."""
         passes = self._passes.select(np.arange(chunk.start, chunk.stop))
         scaled = self._source.scaled(chunk, self._work, passes, less_means=blurred is not None)
         self._exponents[chunk], self._operator = scaled.exponents, scaled.operator
-        problem = pose(scaled, self._options, self._source.shape, chunk, self._report, blurred)
-        self._squared_norms[chunk] = problem.squared_norm
-        return problem
+        report = partial(_report, self._options, self._passes)
+        return pose(scaled, self._options, self._source.shape, chunk, report, blurred)
 
-    def iterate(
-        self, problem: Problem, guess: Array | None, budget: float | None = None
-    ) -> Solution | None:
+    def iterate(self, problem: Problem, guess: Array | None) -> Solution | None:
         """Run the method asked for, unless that is or comes down to the direct route."""
         options = self._options
         if options.method in PAPER_METHODS:
             stabilised = options.method == "sblarank"
             return blarank(problem, int(options.power_iterations), stabilised, options.keeps_basis)
         if options.method == "auto":
-            return deflate_if_cheaper(problem, guess, budget)
+            return deflate_if_cheaper(problem, guess)
         return deflation(problem, guess) if options.method == "deflation" else None
 
     def any_route(self, problem: Problem, guess: Array | None) -> Solution:
@@ -155,20 +193,21 @@ class _Job:
     def outcome(self, solutions: list[Solution]) -> Outcome:
         solution = concatenate(self._held, solutions)
         solutions.clear()
-        self._report("done", solution.triplets.count)
-        return Outcome(
-            self._source,
-            self._options,
-            self._held,
-            solution,
-            self._operator,
-            self._exponents,
-            self._squared_norms,
-            self._passes.totals,
-            self._is_blurred,
-            self._is_not_white,
-        )
+        _report(self._options, self._passes, "done", solution.triplets.count)
+        found = solution, self._operator, self._passes.totals, self._exponents
+        flags = self._is_blurred, self._is_not_white
+        return Outcome(self._source, self._options, self._held, *found, *flags)
 
-    def _report(self, stage: str, ranks: Host) -> None:
-        if (progress := self._options.progress) is not None:
-            progress(Progress(stage, int(ranks.max()), int(self._passes.totals.max())))
+
+def _held(source: Input, solution: Solution) -> Solution:
+    """Bring a chunk's vectors back to the holder."""
+    kept, places = solution.triplets, (source.backend, source.holder)
+    if source.holder is not source.backend:
+        vectors = kept.left, kept.right, solution.spare
+        kept.left, kept.right, solution.spare = (moved(rows, *places) for rows in vectors)
+    return solution
+
+
+def _report(options: Options, passes: PassCounter, stage: str, ranks: Host) -> None:
+    if options.progress is not None:
+        options.progress(Progress(stage, int(ranks.max()), int(passes.totals.max())))

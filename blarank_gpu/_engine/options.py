@@ -14,7 +14,7 @@ PAPER_METHODS = ("blarank", "sblarank")
 METHODS = ("auto", "deflation", "direct", *PAPER_METHODS)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     """The options of `svd`."""
 
@@ -41,21 +41,17 @@ class Options:
     keeps_basis: bool = False
     """Whether the paper's methods return Q and QᴴA as they are, in place of their SVD."""
 
-    @property
-    def is_threshold(self) -> bool:
+    def __post_init__(self) -> None:
+        self.is_threshold = self.estimates_noise or self.is_numerical_rank
         """Whether some rule names θ, in place of finding it by a count."""
-        is_implied = self.estimates_noise or self.is_numerical_rank
-        return is_implied or any(name != "energy" for name in self.levels)
-
-    @property
-    def is_rank_alone(self) -> bool:
+        self.is_threshold |= len(self.levels) > ("energy" in self.levels)
+        self.is_rank_alone = not (self.levels or self.is_threshold)
         """If so, the rank is exact. Beside another rule it is only a limit."""
-        return not (self.levels or self.is_threshold)
 
     def fixed_threshold(self, shape: tuple[int, int, int]) -> Host:
         """The θ that needs no look at A, or zero."""
         size, m, n = shape
-        threshold = self.levels.get("threshold", np.zeros(size))
+        threshold = self.levels["threshold"] if "threshold" in self.levels else np.zeros(size)
         if "noise" not in self.levels:
             return threshold
         higher: Host = np.maximum(threshold, threshold_per_deviation(m, n) * self.levels["noise"])

@@ -1,18 +1,17 @@
 """Posing the problem that the algorithms solve, from a scaled input and the call's options."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._arrays.contract import Host
-from .._dense.shrinkage_goal import finest_tol
 from .._intake.scaling import ScaledInput
 from .._krylov.sampling import rough_deviation
-from .._operators import Operator
-from .._problem.energy import SUM_ERROR_IN_EPS, EnergyRule
+from .._operators import Dense, Operator
+from .._problem.energy import EnergyRule
 from .._problem.noise import WhiteNoise
-from .._problem.problem import Problem, default_tol
+from .._problem.problem import NOTHING, Problem, default_tol, finest_tol
 from .._problem.rules import Rule
 from .._problem.whiteness import live_noise
 from .options import PAPER_METHODS, Options
@@ -56,27 +55,61 @@ def pose(
         # The second term allows for cancellation in the first.
         frobenius = np.sqrt(np.maximum(frobenius**2 - offset**2, 0) + 4 * work.eps * frobenius**2)
 
-    levels = {name: level[members] for name, level in options.levels.items()}
-    threshold = np.ldexp(options.fixed_threshold(shape)[members], scaled.exponents)
-    energy = None
-    if (share := levels.get("energy")) is not None:
-        total, error = _exact_energy(scaled, operator, offset)
-        energy, frobenius = EnergyRule.of(share, total, error, work.eps), np.sqrt(total)
+    problem = _problem(operator, options, shape, members, frobenius)
+    rule, problem.offset, problem.report, problem.is_scaled = problem.rule, offset, report, True
+    rule.noise, rule.rtol = noise, zeros + rule.rtol
+    threshold = np.ldexp(zeros + rule.threshold, scaled.exponents)
+    rule.threshold = np.minimum(threshold, _FAR_ABOVE * scaled.frobenius)
+    if rule.energy is None:
+        problem.squared_norm = _measured_energy(scaled, operator, offset, options)
     else:
-        total = _measured_energy(scaled, operator, offset, options)
-    rank, cap = (min(m, n, m if k is None else int(k)) for k in (options.rank, options.max_rank))
+        problem.squared_norm, cancellation = _exact_energy(scaled, operator, offset)
+        problem.frobenius = np.sqrt(problem.squared_norm)
+        rule.energy.total_error *= cancellation
+    if noise is not None:
+        problem.rough_deviation = rough_deviation(problem.operator, problem.frobenius)
+    problem.require_room_for(max(rule.known_rank, rule.least))
+    return problem
+
+
+def pose_as_it_is(
+    stack: Dense, options: Options, shape: tuple[int, int, int], members: slice
+) -> Problem:
+    """Pose these members for the direct route, without a look at them that would have to wait."""
+    if options.center:
+        height = shape[1]
+        # A second step makes a constant column's mean exact, and a third removes its rounding.
+        means = stack.column_sums() / height
+        stack = stack.less(means + stack.less(means).column_sums() / height)
+        stack = stack.less(stack.column_sums() / height)
+    return _problem(stack, options, shape, members, stack.norms_if_free())
+
+
+def _problem(
+    operator: Operator, options: Options, shape: tuple[int, int, int], members: slice, norms: Any
+) -> Problem:
+    """The part of a problem that follows from the options, in the caller's scale."""
+    work, levels, (_, m, n) = operator.work, options.levels, shape
+    order, floor_share = min(m, n), operator.floor_share
+    rank = order if options.rank is None else min(order, int(options.rank))
+    cap = order if options.max_rank is None else min(order, int(options.max_rank))
+    is_fixed = "threshold" in levels or "noise" in levels
     rule = Rule(
-        threshold=np.minimum(threshold, _FAR_ABOVE * scaled.frobenius),
-        rtol=levels.get("rtol", zeros),
-        noise=noise,
-        energy=energy,
+        threshold=options.fixed_threshold(shape)[members] if is_fixed else NOTHING,
+        rtol=levels["rtol"][members] if "rtol" in levels else NOTHING,
+        noise=None,
+        energy=EnergyRule.of(levels["energy"][members], work.eps) if "energy" in levels else None,
         rank=rank,
-        least=min(int(options.min_rank or 0), m, n),
+        least=min(int(options.min_rank or 0), order),
         cap=cap,
         known_rank=min(rank, cap) if options.is_rank_alone else 0,
         is_threshold=options.is_threshold,
         eps=work.eps,
     )
+    if options.is_numerical_rank:
+        rule.rtol = NOTHING + max(m, n) * work.eps
+        # An SVD of stored entries resolves NumPy's tolerance, even where that is under our floor.
+        floor_share = min(floor_share, max(m, n) * work.eps) if operator.is_stored else floor_share
     tol, residual_tol = default_tol(work), None
     if options.is_for_shrinkage:
         residual_tol = options.tol
@@ -87,30 +120,18 @@ def pose(
         residual_tol = tol if tol < default_tol(work) and options.needs_vectors else None
     if options.is_for_gradient:
         residual_tol = float(options.tol or finest_tol(work))
-    operator = operator.transposed() if is_transposed(operator, options) else operator
-    floor_share = operator.floor_share
-    if options.is_numerical_rank:
-        rule = replace(rule, rtol=zeros + max(m, n) * work.eps)
-        # An SVD of stored entries resolves NumPy's tolerance, even where that is under our floor.
-        floor_share = min(floor_share, max(m, n) * work.eps) if operator.is_stored else floor_share
-    problem = Problem(
-        operator=operator,
+    return Problem(
+        operator=operator.transposed() if is_transposed(operator, options) else operator,
         rule=rule,
         floor_share=floor_share,
-        offset=offset,
-        frobenius=frobenius,
-        rough_deviation=rough_deviation(operator, frobenius) if options.estimates_noise else zeros,
-        squared_norm=total,
         # The check of the noise's whiteness looks at the vectors.
         needs_vectors=options.needs_vectors or options.estimates_noise,
         tol=min(tol, _LOOSEST_TOL),
         residual_tol=residual_tol,
         is_for_shrinkage=options.is_for_shrinkage,
+        frobenius=norms,
         block_size=None if options.block_size is None else int(options.block_size),
-        report=report,
     )
-    problem.require_room_for(max(rule.known_rank, rule.least))
-    return problem
 
 
 def _noise_model(
@@ -143,13 +164,11 @@ def _measured_energy(
     return operator.squared_norm() if is_used and cancels.any() else total
 
 
-def _exact_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> tuple[Host, Host]:
-    """Return ‖A‖_F² and a bound on its error."""
-    eps = operator.work.eps
+def _exact_energy(scaled: ScaledInput, operator: Operator, offset: Host) -> tuple[Host, Host | int]:
+    """Return ‖A‖_F², and the factor by which a subtraction has magnified its error."""
     if scaled.entries is not None:
-        uncentred = scaled.entries.squared_norm()
+        total = scaled.entries.squared_norm() - offset**2
         # Under large means the difference cancels, and only the slow way is right.
-        if (eps * offset**2 <= _ENERGY_ERROR * (uncentred - offset**2)).all():
-            return uncentred - offset**2, SUM_ERROR_IN_EPS * eps * uncentred
-    total = operator.squared_norm()
-    return total, SUM_ERROR_IN_EPS * eps * total
+        if (operator.work.eps * offset**2 <= _ENERGY_ERROR * total).all():
+            return total, 1 + offset**2 / total
+    return operator.squared_norm(), 1

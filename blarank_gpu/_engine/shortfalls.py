@@ -18,7 +18,7 @@ def error_bounds(outcome: Outcome) -> Host:
     """The certified bound plus the rounding floor, as far as the promised margin leaves room."""
     solution = outcome.solution
     whole: Host = solution.bound + solution.floor
-    if _is_inexact_operator(outcome):
+    if outcome.is_inexact:
         return whole
     capped: Host = np.maximum(solution.bound, np.minimum(whole, _promised(outcome)))
     return capped
@@ -31,37 +31,42 @@ def is_stalled(outcome: Outcome) -> Host:
 
 def warn_of_shortfalls(outcome: Outcome) -> None:
     options, cut, batch_shape = outcome.options, outcome.solution.cut, outcome.source.batch_shape
+    levels = options.levels
     # Whatever lies under the floor changes a thresholded matrix by no more than rounding does.
-    is_named = not options.is_for_shrinkage and {"threshold", "rtol"} & options.levels.keys()
-    if is_named and (raised := cut.raised & (cut.capped | ~cut.by_count)).any():
+    is_named = not options.is_for_shrinkage and ("threshold" in levels or "rtol" in levels)
+    is_raised = is_named and np.count_nonzero(cut.raised)
+    if is_raised and (raised := cut.raised & (cut.capped | ~cut.by_count)).any():
         warn(
             f"the threshold is below the rounding floor of {name_members(raised, batch_shape)},"
             f" and was raised to it ({outcome.unscaled(cut.level)[raised][0]:.3g})"
         )
-    if cut.capped.any():
+    if options.max_rank is not None and cut.capped.any():
         warn(
             f"max_rank={options.max_rank} stopped the work on"
             f" {name_members(cut.capped, batch_shape)} before the stopping rule was met"
         )
+    if outcome.exponents is None:
+        # The direct route has no other shortfalls.
+        return
     if (stalled := is_stalled(outcome)).any():
         warn(
             f"the iteration did not converge on {name_members(stalled, batch_shape)};"
             " error_bound still holds, and method='direct' needs no iteration"
         )
-    if outcome.is_blurred.any():
+    if outcome.is_blurred is not None and outcome.is_blurred.any():
         warn(
             "the operator's column means are so large that their rounding errors blur the centred"
             f" values by about {outcome.unscaled(outcome.solution.floor)[0]:.2g}: subtract the"
             " means inside the operator, pass the matrix itself, or use double precision"
         )
-    if outcome.is_not_white.any():
+    if outcome.is_not_white is not None and outcome.is_not_white.any():
         warn(
             f"the noise of {name_members(outcome.is_not_white, batch_shape)} is not white, or the"
             " signal takes over half of the short side, so noise='auto' may have kept noise. Centre"
             " the columns, drop repeated ones, and divide each column or row by the deviation of"
             " its own noise; or give another stopping rule"
         )
-    if _is_inexact_operator(outcome):
+    if outcome.is_inexact and options.method not in PAPER_METHODS:
         error, tol = outcome.operator.floor_share, options.tol or default_tol(outcome.work)
         breaks_margin = ((error_bounds(outcome) > _promised(outcome)) & ~cut.raised).any()
         if error > tol or (breaks_margin and not options.is_for_shrinkage):
@@ -82,10 +87,3 @@ def _promised(outcome: Outcome) -> Host:
     margin = _PROMISED_MARGIN * (1 - _OUTPUT_ROUNDING * outcome.work.eps)
     promised: Host = margin * outcome.solution.cut.theta
     return promised
-
-
-def _is_inexact_operator(outcome: Outcome) -> bool:
-    """Whether a linear operator's errors are beyond those of rounding, and so set the floor."""
-    operator = outcome.operator
-    is_certified = outcome.options.method not in PAPER_METHODS
-    return is_certified and operator.own_error == operator.floor_share

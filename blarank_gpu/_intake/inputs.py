@@ -1,14 +1,15 @@
 """Taking in the caller's matrix, and moving it to where the work is done."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._arrays.batching import runs
 from .._arrays.contract import Array, Backend, Csr, Host, Matrix, Products
 from .._arrays.registry import backend_of, choose, is_dask
 from .._arrays.workspace import Workspace
@@ -23,7 +24,7 @@ MAY_GO_DIRECT = ("auto", "direct")
 """The methods that need no random numbers for a small matrix."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Input:
     matrix: Matrix
     """On `holder`; if dense, a stack of shape (B, m, n)."""
@@ -35,17 +36,20 @@ class Input:
     norms: Norms = NOT_MEASURED
     """Those of a dense stack, once it has been `measured`."""
 
-    @property
-    def is_dense(self) -> bool:
+    def __post_init__(self) -> None:
+        size, (m, n) = math.prod(self.batch_shape), self.matrix.shape[-2:]
+        self.shape: tuple[int, int, int] = size, m, n
+        self.holder = self.backend if size == 1 else self.home
+        """One matrix moves at once. A batch may not fit the device, and moves chunk by chunk."""
+        self.is_dense = hasattr(self.matrix, "ndim") and 0 not in self.shape
         """Whether `matrix` is a stack, with at least one entry."""
-        return not isinstance(self.matrix, Csr | Products) and 0 not in self.shape
 
     def measured(self) -> "Input":
         """Check a dense stack's entries and find its norms. `scaled` does so for other kinds."""
         if not self.is_dense:
             return self
         with working_on(self.holder):
-            norms, _ = frobenius_norms(self.workspace(), self.matrix, self.batch_shape)
+            norms = frobenius_norms(self.workspace(), self.matrix, self.batch_shape)
         return replace(self, norms=norms)
 
     def scaled(
@@ -74,15 +78,10 @@ class Input:
             f" got {type(rng).__module__}.{type(rng).__name__}"
         )
 
-    @cached_property
-    def holder(self) -> Backend:
-        """One matrix moves at once. A batch may not fit the device, and moves chunk by chunk."""
-        return self.backend if math.prod(self.batch_shape) == 1 else self.home
-
-    @cached_property
-    def shape(self) -> tuple[int, int, int]:
-        m, n = self.matrix.shape[-2:]
-        return math.prod(self.batch_shape), m, n
+    def check_rng(self, rng: Any) -> None:
+        """The direct route draws nothing, but refuses what any other would."""
+        if not (rng is None or (type(rng) is int and rng >= 0)):
+            self.draw_seed(rng)
 
     def workspace(self, seed: int = 0) -> Workspace:
         """Return the holder's."""
@@ -100,6 +99,39 @@ class Input:
         count = math.ceil(size / min(max(fitting, 1), model.most_members))
         return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
 
+    def over_runs(self, function: Callable[..., Sequence[Array]], *stacks: Any) -> Sequence[Array]:
+        """Call ``function(work, A, *stacks)`` on the working device, some members at a time.
+
+        The stacks and the results are on the holder. Numbers and None pass as they are.
+        """
+        holder, backend, size = self.holder, self.backend, self.shape[0]
+        work, wholes = self.workspace().on(backend), None
+        # The kernels make no temporaries, so cutting up their work would only add a copy.
+        is_undivided = size == 1 or backend.kernels.takes_shrinkage(self.shape)
+        if is_undivided and holder is backend:
+            return function(work, self.part(slice(0, size)), *stacks)
+        parts = [
+            slice(chunk.start + run.start, chunk.start + run.stop)
+            for chunk in self.chunks()
+            for run in runs(work, (chunk.stop - chunk.start, *self.shape[1:]))
+        ]
+        for part in parts:
+            held = (x[part, ...] if len(parts) > 1 and hasattr(x, "ndim") else x for x in stacks)
+            given = [moved(x, holder, backend) if hasattr(x, "ndim") else x for x in held]
+            with nullcontext() if backend is holder else backend.activate():
+                found = function(work, self.part(part), *given)
+            found = [x if x is None else moved(x, backend, holder) for x in found]
+            if len(parts) == 1:
+                return found
+            empty = partial(holder.xp.empty, device=holder.device)
+            wholes = wholes or [
+                x if x is None else empty((size, *x.shape[1:]), dtype=x.dtype) for x in found
+            ]
+            for whole, x in zip(wholes, found, strict=True):
+                if whole is not None:
+                    whole[part, ...] = x
+        return wholes or ()
+
     def part(self, members: slice) -> Array:
         """Return these members on the working device."""
         return moved(self.held(members), self.holder, self.backend)
@@ -111,16 +143,16 @@ class Input:
 
     def deliver(self, stack: Array) -> Array:
         """Return the holder's result, with a flat batch axis, in the caller's place and shape."""
-        return moved(self._unflatten(stack, self.holder), self.holder, self.home)
+        return moved(self.unflatten(stack, self.holder), self.holder, self.home)
 
     def deliver_factor(self, factor: Array) -> Array:
         """Like `deliver`, for what `Operator.factors` returns."""
         return self.deliver(factor)
 
     def deliver_host(self, stack: Host) -> Array:
-        return self._unflatten(self.home.from_host(stack), self.home)
+        return self.unflatten(self.home.from_host(stack), self.home)
 
-    def _unflatten(self, stack: Array, holder: Backend) -> Array:
+    def unflatten(self, stack: Array, holder: Backend) -> Array:
         if len(self.batch_shape) <= 1:
             return stack if self.batch_shape else stack[0, ...]
         with holder.select():

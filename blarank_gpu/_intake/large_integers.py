@@ -16,7 +16,7 @@ def without_integer_means(A: Tensor) -> Tensor:
     if A.is_meta or A.is_nested or A.ndim < 2:
         return A
     is_dense = A.layout == torch.strided
-    entries = (A if is_dense else A.to_sparse_coo().coalesce().values()).double()
+    entries = (A if is_dense else A.to_sparse(layout=torch.sparse_coo).coalesce().values()).double()
     if not (entries.abs() > _LARGEST_EXACT).any():
         return A
     if is_dense:

@@ -57,7 +57,7 @@ def scale_less_row(work: Workspace, matrix: Matrix, passes: PassCounter, row: Ar
     dense = Dense(work, matrix, passes)
     shifted = Shifted(dense, work.zeros(*dense.shape[:2], 1) + 1, row)
     panels = shifted.panels(shifted.panel_height(shifted.shape[2]))
-    norms = Norms.joined([frobenius_norms(work, panel, ())[0] for _, panel in panels])
+    norms = Norms.joined([frobenius_norms(work, panel, ()) for _, panel in panels])
     shifts = safe_shifts(work, norms.exponents)
     return ScaledInput(Scaled.by_exponents(shifted, shifts), shifts, norms.scaled(shifts), None)
 

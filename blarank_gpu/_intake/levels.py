@@ -1,15 +1,13 @@
 """Taking in a threshold or the like: one number for each matrix, from any backend."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._arrays.contract import Csr, Host, Products
+from .._arrays.contract import Array, Csr, Host, Products
 from .._arrays.registry import backend_of
-from .inputs import Input, are_alike, working_on
-from .scaling import frobenius_norms
+from .inputs import Input, are_alike
 from .wrappers import plain
 
 
@@ -50,18 +48,21 @@ def check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, .
         )
 
 
-def measured_with_levels(source: Input, levels: Any, name: str) -> tuple[Input, Host]:
-    """Return `Input.measured` and each member's level, in one wait if both are on a GPU."""
+def as_column(name: str, levels: Any, source: Input) -> Array | float:
+    """Return one number for all members, or else shape (B, 1, 1) on the holder.
+
+    Levels that are on a GPU already stay unread, and so unchecked.
+    """
+    if type(levels) in (float, int) and 0 <= levels < 2**1000:
+        return float(levels)
     holder, batch_shape, xp = source.holder, source.batch_shape, source.holder.xp
     is_beside = holder.model.reads_wait and are_alike(backend_of(levels), holder)
-    if not (source.is_dense and is_beside and levels.dtype in (xp.float32, xp.float64)):
+    if not (is_beside and levels.dtype in (xp.float32, xp.float64)):
         numbers = per_matrix(name, levels, batch_shape)
-        return source.measured(), numbers
-    with working_on(holder):
-        levels = holder.adopt(levels)
-        if tuple(levels.shape) != source.shape[:1] or len(batch_shape) != 1:
-            check_broadcast(name, tuple(levels.shape), batch_shape)
-            levels = xp.reshape(levels, ()) if math.prod(levels.shape) == 1 else levels
-            levels = xp.reshape(xp.broadcast_to(levels, batch_shape), (-1,))
-        norms, fetched = frobenius_norms(source.workspace(), source.matrix, batch_shape, levels)
-    return replace(source, norms=norms), per_matrix(name, fetched, source.shape[:1])
+        is_one = numbers.size == 1 or numbers.min() == numbers.max()
+        return float(numbers[0]) if is_one else holder.from_host(numbers[:, None, None])
+    if tuple(levels.shape) != batch_shape:
+        check_broadcast(name, tuple(levels.shape), batch_shape)
+        levels = xp.reshape(levels, ()) if math.prod(levels.shape) == 1 else levels
+        levels = xp.broadcast_to(levels, batch_shape)
+    return xp.reshape(levels, (-1, 1, 1))

@@ -71,7 +71,7 @@ def scale(
         return _scale_operator(Implicit(work, matrix, None, passes))
     leaf, sample = leaf_and_sample(matrix, work, passes)
     if not len(norms.exponents):
-        norms, _ = frobenius_norms(work, sample, ())
+        norms = frobenius_norms(work, sample, ())
     shifts = safe_shifts(work, norms.exponents)
     entries = uncounted(work, sample, shifts) if isinstance(matrix, Csr) else None
     return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), entries)
@@ -79,7 +79,7 @@ def scale(
 
 def _scale_operator(leaf: Operator) -> ScaledInput:
     sample, defect = probe(leaf)
-    norms, _ = frobenius_norms(leaf.work, sample, ())
+    norms = frobenius_norms(leaf.work, sample, ())
     shifts = safe_shifts(leaf.work, norms.exponents)
     leaf.own_error = own_error(Scaled.by_exponents(leaf, shifts), defect)
     return ScaledInput(Scaled.by_exponents(leaf, shifts), shifts, norms.scaled(shifts), None)
@@ -99,30 +99,21 @@ def safe_shifts(work: Workspace, exponents: Host) -> Host:
 
 
 def uncounted(work: Workspace, stack: Array, shifts: Host) -> Operator:
-    return Scaled.by_exponents(Dense(work, stack, PassCounter.start(len(shifts))), shifts)
+    return Scaled.by_exponents(Dense(work, stack), shifts)
 
 
-def frobenius_norms(
-    work: Workspace, stack: Array, batch_shape: tuple[int, ...], along: Array | None = None
-) -> tuple[Norms, Host | None]:
-    """Check and measure a stack. Fetch ``along``, a real number per member, in the same read."""
+def frobenius_norms(work: Workspace, stack: Array, batch_shape: tuple[int, ...]) -> Norms:
+    """Check and measure a stack."""
     backend, size = work.backend, stack.shape[0]
-    unread = {"squares": backend.squared_frobenius(stack)}
+    unread = [backend.squared_frobenius(stack)]
     if work.model.reads_wait:
         # Telling a zero member from one that underflowed would take another read.
-        unread["largest"] = backend.largest_parts(stack)
-    if along is not None:
-        unread["along"] = along
-    is_wider = along is not None and along.dtype != work.real_dtype
-    read = dict(
-        zip(unread, (work.in_double if is_wider else work).read(*unread.values()), strict=True)
-    )
-
-    squares, shifts = read["squares"], np.zeros(size, dtype=np.int64)
+        unread.append(backend.largest_parts(stack))
+    (squares, *read), shifts = work.read(*unread), np.zeros(size, dtype=np.int64)
     doubtful = np.flatnonzero(~((squares < np.inf) & (squares > work.tiny**0.5)))
     if doubtful.size:
-        largest = read.get("largest", np.zeros(size))
-        if "largest" not in read:
+        largest = read[0] if read else np.zeros(size)
+        if not read:
             (largest[doubtful],) = work.read(backend.largest_parts(take(work, stack, doubtful)))
         require_finite(largest, batch_shape)
         extreme = doubtful[largest[doubtful] > 0]
@@ -131,7 +122,7 @@ def frobenius_norms(
             rescaled = uncounted(work, take(work, stack, extreme), shifts[extreme])
             squares[extreme] = rescaled.squared_norm()
     mantissas, exponents = np.frexp(np.sqrt(squares))
-    return Norms(mantissas, exponents - shifts), read.get("along")
+    return Norms(mantissas, exponents - shifts)
 
 
 def require_finite(largest: Host, batch_shape: tuple[int, ...], advice: str = "") -> None:

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._arrays.batching import Collector
 from .._arrays.contract import Host
-from .._dense.route import direct
-from .._problem.problem import Problem, Solution, spare_rows
-from .._problem.rules import LOOSE_MARGIN, Cut
+from .._problem.problem import LOOSE_MARGIN, Problem, Solution, spare_rows
+from .._problem.rules import Cut
 from .certificate import Certificate, Hypothesis
+from .direct import direct
 from .locking import Locked
 from .plateau import may_hide_a_plateau
 from .search import SearchResult
@@ -53,8 +53,9 @@ class Batch:
             floor=hypothesis.floor,
             stalled=self._stalled,
             used_direct=np.zeros_like(self._stalled),
-            spare=spare_rows(hypothesis.spare),
+            spare=spare_rows(self.problem.work, hypothesis.spare),
             angles=self.locked.angles,
+            squared_norm=self.problem.squared_norm,
         )
         rest = self._solutions.retire(np.isfinite(certificate.bound), solution)
         self._keep(rest)

@@ -20,7 +20,7 @@ _SPARE_RANGE = 0.25
 _ROUNDING_HEADROOM = 10
 
 
-@dataclass(frozen=True)
+@dataclass
 class Hypothesis(PerMember):
     """That A(I − VᴴV) has a norm below ``ceiling``, for the orthonormal rows V of ``kept``."""
 
@@ -34,7 +34,7 @@ class Hypothesis(PerMember):
     spare_squares: Host
 
 
-@dataclass(frozen=True)
+@dataclass
 class Certificate(PerMember):
     bound: Host
     """The certified bound, or infinity."""
@@ -42,7 +42,7 @@ class Certificate(PerMember):
     """Where there is no bound: a block that leans towards what was missed."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Congruence(PerMember):
     """N = I + C(RᴴR/x − I)C, where x is the squared ceiling and C stretches the spare rows.
 
@@ -90,7 +90,7 @@ class _Congruence(PerMember):
         return image + work.combine(weights, self.rows)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Recurrence(PerMember):
     """Lanczos on N with a whole block as one vector, and its orthonormal polynomials pⱼ."""
 
@@ -124,7 +124,7 @@ class _Recurrence(PerMember):
         return following, alpha[:, 0, 0], beta[:, 0, 0]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Tridiagonal(PerMember):
     """The Lanczos coefficients so far, on the host."""
 

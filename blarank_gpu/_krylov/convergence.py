@@ -72,7 +72,7 @@ def excess_errors(problem: Problem, ritz: RitzValues, residuals: Host, width: in
         gaps = np.maximum(squares - _first_open(ritz, residuals)[:, None], CLUSTER_GAP * squares)
         lacking = np.where(position < lockable[:, None], residuals**2 / gaps, 0)
         room = np.maximum(energy.margin(ritz.sums.tails) - ritz.sums.tail_error, energy.slack / 4)
-        excess = np.fmax(excess, _in_sum(lacking, room))
+        excess = np.fmax(excess, _in_sum(lacking, room * problem.squared_norm))
     # Rounding errors end all progress. `fmin` passes over the 0/0 of a zero matrix.
     excess = np.fmin(excess, (residuals / (_SHARE_OF_NOISE * ritz.noise[:, None])) ** 2)
     # `rtol` needs the largest value even when it is not kept, unless an earlier round found it.

@@ -16,7 +16,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._arrays.contract import Array
+from .._arrays.contract import Array, Host
 from .._arrays.orthogonalise import project_out
 from .._operators import Operator
 from .._problem import costs
@@ -24,6 +24,7 @@ from .._problem.problem import Triplets
 
 # Conjugate gradients seldom needs fewer steps than this.
 _TYPICAL_STEPS = 6
+_HARMLESS_EXPONENT = 12
 # The relative residual at which it stops: the accuracy of the forward pass, or a little finer.
 _SINGLE_RESIDUAL, _DOUBLE_RESIDUAL = 1e-5, 1e-11
 
@@ -42,6 +43,12 @@ def iterative_solver(operator: Operator, kept: Triplets) -> Solver | None:
         return None
     systems = _ShiftedSystems(operator, kept.right, 1 / divisors(operator, kept) ** 2)
     return lambda target: _conjugate_gradients(systems, target, most_steps)
+
+
+def unit_shifts(norms: Host) -> Host:
+    """Return the binary shifts that bring these σ₁ near enough to 1 for conjugate gradients."""
+    shifts = -np.frexp(norms)[1].astype(np.int64)
+    return np.where(np.abs(shifts) > _HARMLESS_EXPONENT, shifts, 0)
 
 
 def divisors(operator: Operator, kept: Triplets) -> Array:
@@ -63,7 +70,7 @@ def whole_gradient(
     return work.adjoint(columns) @ rows
 
 
-@dataclass(frozen=True)
+@dataclass
 class _ShiftedSystems:
     """xᵢ (I − RᴴR/sᵢ²) = targetᵢ for each row i."""
 

@@ -14,11 +14,10 @@ import numpy as np
 
 from .._arrays.contract import Array, Host
 from .._arrays.workspace import Workspace
-from .._dense.shrinkage_goal import ShrinkageGoal
-from .._dense.shrinker import TIED_IN_EPS
+from .._dense.derivative import TIED_IN_EPS
 from .._dense.spectrum import spectrum
 from .._operators import Operator
-from .._problem.problem import Triplets
+from .._problem.problem import Triplets, finest_tol, squaring_allowance
 from .._problem.rules import value_at
 from .discarded import iterative_solver, whole_gradient
 
@@ -63,17 +62,23 @@ def _turning(work: Workspace, values: Host, K: Array, of_left: Array, of_right: 
 def _by_spectrum(operator: Operator, kept: Triplets, target: Array) -> Array:
     """Solve the systems in the basis of all right singular vectors."""
     work, s = operator.work, kept.values[:, :, None]
-    (squares,) = work.read(work.backend.squared_frobenius(operator.whole()))
     # A member that keeps nothing asks for no accuracy.
     last = np.where(kept.count > 0, value_at(kept.values, np.maximum(kept.count - 1, 0)), np.inf)
-    found = spectrum(operator, ShrinkageGoal.of(operator, np.sqrt(squares), last, None, False))
-    others = found.values[:, None, :]
+    allowed = squaring_allowance(work, finest_tol(work), np.min(last / kept.values[:, 0]))
+    norms = np.ones(len(last))
+    for limit in (allowed, 0):
+        found = spectrum(operator, limit, norms)
+        values, *defect = work.read(*[x for x in (found.values, found.defect) if x is not None])
+        error = found.uncertainty(defect[0][:, 0]) if defect else 0 * norms
+        if (error <= limit).all():
+            break
+    others, uncertainty = values[:, None, :], error * values[:, 0] ** 2
     is_discarded = np.arange(others.shape[2]) >= kept.count[:, None, None]
     gaps = np.where(is_discarded, np.maximum(s - others, 0), 0)
     # A gap within what squaring has done to the values counts as a tie too.
-    tie = TIED_IN_EPS * work.eps * others[:, :, :1] + (found.uncertainty / last)[:, None, None]
+    tie = TIED_IN_EPS * work.eps * others[:, :, :1] + (uncertainty / last)[:, None, None]
     weights = s**2 * _inverses(gaps, tie) * _inverses(s + others, 0)
-    return ((target @ found.right) * work.upload(weights)) @ work.adjoint(found.right)
+    return ((target @ found.vectors) * work.upload(weights)) @ work.adjoint(found.vectors)
 
 
 def _inverses(numbers: Host, least: Host | float) -> Host:

@@ -18,7 +18,7 @@ from .locking import RitzValues
 _SURE_SHARE = 0.7
 
 
-@dataclass(frozen=True)
+@dataclass
 class Forecast:
     """For the member of a batch that needs the most."""
 
@@ -66,7 +66,7 @@ def require_room_for_triplets(
     kept = np.arange(ritz.squares.shape[1]) < np.minimum(ritz.wanted, nodes)[:, None]
     if rule.energy is not None:
         tails = tail_energies(np.sqrt(counts * ritz.squares))[:, width:-1]
-        kept[:, :nodes] &= tails > rule.energy.allowed[:, None]
+        kept[:, :nodes] &= tails > (rule.energy.allowed * problem.squared_norm)[:, None]
     # The weights are random, and a refusal must be sure.
     rank = min(int(_SURE_SHARE * np.sum(counts, axis=1, where=kept).max()), rule.rank, rule.cap)
     problem.require_room_for(rank)

@@ -9,15 +9,14 @@ import numpy as np
 
 from .._arrays.batching import PerMember, take
 from .._arrays.contract import Array, Host
-from .._arrays.factorisations import Eigenpairs, checked_eigenvalues
+from .._arrays.factorisations import checked_eigenvalues, eigenpairs
 from .._arrays.orthogonalise import orthonormalise, project_out, reorthogonalise
-from .._arrays.workspace import Workspace
 from .._operators import Operator
 
 _FIRST_CAPACITY_IN_BLOCKS = 8
 
 
-@dataclass(frozen=True)
+@dataclass
 class RitzPairs(PerMember):
     squares: Host
     """Eigenvalue estimates, descending."""
@@ -76,13 +75,13 @@ class BlockLanczos:
         self._coupled_from = old
         self._prepare_next(image - self._work.combine(coefficients, recent))
 
-    def ritz_pairs(self, precise: Workspace) -> RitzPairs:
-        """Solve the projected eigenproblem in the given precision."""
-        work, size = self._work, self.dimension
+    def ritz_pairs(self) -> RitzPairs:
+        """Solve the projected eigenproblem. Single precision would mix small values' vectors."""
+        work, precise, size = self._work, self._work.in_double, self.dimension
         projected = precise.cast(self._projected[:, :size, :size])
         # Rounding leaves the diagonal blocks unsymmetric, which would look like the solver's fault.
         projected = (projected + work.adjoint(projected)) / 2
-        pairs = Eigenpairs.of(precise, projected)
+        unread, columns, failure = eigenpairs(precise, projected)
         # A residual is a mix of the residual block's rows. Their coordinates in the next block give
         # its length without forming it, up to what that block fails to span.
         coordinates = work.inner(self._residual_block, self._next_block)
@@ -92,14 +91,15 @@ class BlockLanczos:
             first, last = mix[:, :, : self.width], mix[:, :, size - self.width :]
             return [work.backend.squared_norms(x) for x in (first, last, last @ coordinates)]
 
-        mix = work.cast(work.adjoint(pairs.vectors))
+        mix = work.cast(work.adjoint(columns))
         losses, defect, weights, ends, spanned, *diagnostics = precise.read(
             self._losses,
             work.backend.squared_frobenius(unspanned),
             *lengths(mix),
-            *pairs.diagnostics,
+            unread,
+            failure,
         )
-        squares, better_mix = checked_eigenvalues(precise, projected, diagnostics)
+        squares, better_mix = checked_eigenvalues(precise, projected, *diagnostics)
         if better_mix is not None:
             mix = work.cast(better_mix)
             weights, ends, spanned = work.read(*lengths(mix))

@@ -10,9 +10,8 @@ import numpy as np
 
 from .._arrays.batching import PerMember
 from .._arrays.contract import Array, Host
-from .._arrays.orthogonalise import cholesky_qr, orthonormal_basis
 from .._arrays.workspace import Workspace
-from .._dense.projection import Projection
+from .._dense.projection import triplets_on
 from .._problem.problem import ROUND_SHARE, Problem, Triplets
 from .._problem.rules import Cut, Sums, leading, value_at
 from .unexplained import Remaining, Unexplained
@@ -33,7 +32,7 @@ _LEAST_DISCOVERY = 1.0002
 _THETA_SHARE = 0.0018
 
 
-@dataclass(frozen=True)
+@dataclass
 class Locked(PerMember):
     """The state between rounds."""
 
@@ -71,7 +70,7 @@ class Locked(PerMember):
         return replace(self, unexplained=unexplained, remaining=remaining)
 
 
-@dataclass(frozen=True)
+@dataclass
 class RitzValues(PerMember):
     """Descending eigenvalue estimates of RᴴR, and what the stopping rule makes of them."""
 
@@ -189,7 +188,7 @@ def lock(
     triplets = old
     if ritz.lockable.any():
         basis = _append_rows(work, old.right, old.count, vectors, ritz.lockable)
-        triplets = _triplets_on(problem, basis, old.count + ritz.lockable)
+        triplets = triplets_on(problem, basis, old.count + ritz.lockable)
 
     values = np.concatenate([triplets.values, np.sqrt(ritz.next_square)[:, None]], axis=1)
     values = -np.sort(-values, axis=1)
@@ -220,16 +219,3 @@ def _append_rows(work: Workspace, rows: Array, count: Host, extra: Array, added:
     flat = work.backend.from_host((order + width * np.arange(size)[:, None]).ravel())
     gathered = work.xp.take(work.xp.reshape(joined, (size * width, length)), flat, axis=0)
     return work.xp.reshape(gathered, (*order.shape, length))
-
-
-def _triplets_on(problem: Problem, basis: Array, count: Host) -> Triplets:
-    """Return the SVD of A VᴴV for V, the nearly orthonormal ``basis`` made exactly so."""
-    work = problem.work
-    basis, is_orthonormal = cholesky_qr(work, basis)
-    triplets, was_orthonormal = Projection.of(problem.operator, basis, count).rotated(
-        is_orthonormal
-    )
-    if was_orthonormal[0].all():
-        return triplets
-    basis = work.leading_rows(orthonormal_basis(work, basis), count)
-    return Projection.of(problem.operator, basis, count).rotated()[0]

@@ -9,17 +9,17 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays.contract import Array
-from .._dense.route import CutGoal, direct, direct_cost
+from .._arrays.contract import Array, Host
+from .._dense.accuracy import allowance
+from .._dense.spectrum import gram_precision
 from .._operators import Operator
 from .._problem import costs
 from .._problem.problem import Problem, Solution
 from .deflation import deflation
+from .direct import direct
 from .sampling import SAMPLE_WIDTH, has_rank_above, sampled_tails
 from .start import first_width
 
-NARROW = 32
-"""With no more columns than this, a search of any length costs what the direct route does."""
 # What the direct route must cost, in block steps, for a search to beat it.
 _STEPS_ACROSS_A_GAP, _STEPS_WITHOUT_A_GAP, _STEPS_IF_FLAT = 8, 12, 20
 # Beside this many, the first steps of a search that fails hardly count.
@@ -46,20 +46,26 @@ def auto(problem: Problem, guess: Array | None = None) -> Solution:
 def is_worth_deflating(operator: Operator, budget: float, block_size: int | None) -> bool:
     """Tell whether even the shortest search would beat a direct route that costs ``budget``."""
     size, _, n = operator.shape
-    if operator.is_stored and n <= NARROW:
+    if operator.is_stored and n <= operator.work.model.widest_direct:
         return False
     # Where the direct route would loop over the members, even a small gain is worth a try.
     steps = _STEPS_ACROSS_A_GAP * (0.75 if operator.work.model.eigh_loops(size, n) else 1)
     return budget >= steps * _step_cost(operator, block_size)
 
 
-def deflate_if_cheaper(
-    problem: Problem, guess: Array | None, budget: float | None = None
-) -> Solution | None:
+def direct_cost(operator: Operator, allowed: float) -> float:
+    """The time of the direct route at this uncertainty, less the forming of U, which all share."""
+    precise = gram_precision(operator, allowed) if operator.is_stored else operator.work
+    if precise is None:
+        return costs.full_svd(operator)
+    return costs.gram(operator) * (1 if precise is operator.work else precise.model.double_slowdown)
+
+
+def deflate_if_cheaper(problem: Problem, guess: Array | None) -> Solution | None:
     """Deflate for as long as that promises to be cheaper; None if it does so for no member."""
     if not problem.operator.gram_fits:
         return deflation(problem, guess)
-    budget = budget or direct_cost(problem)
+    budget = direct_cost(problem.operator, allowance(problem, may_look=False))
     if not is_worth_deflating(problem.operator, budget, problem.block_size):
         return None
     if guess is None and _looks_too_long(problem, budget):
@@ -76,18 +82,20 @@ def _looks_too_long(problem: Problem, budget: float) -> bool:
     if not operator.is_stored:
         return False
     width = max(first_width(operator, problem.block_size), _USUAL_WIDTH)
-    goal, steps = CutGoal.of(problem), budget / _step_cost(operator, width)
-    is_shallow = (np.maximum(goal.level / goal.frobenius, goal.rtol) > _SHALLOW).all()
+    level, steps = problem.rough_level(), budget / _step_cost(operator, width)
+    is_shallow = (np.maximum(level / problem.frobenius, problem.rule.rtol) > _SHALLOW).all()
     if steps >= _AMPLE_STEPS and (known_rank or is_shallow):
         return False
-    return _samples_look_too_long(problem, goal, budget, steps)
+    return _samples_look_too_long(problem, level, budget, steps)
 
 
-def _samples_look_too_long(problem: Problem, goal: CutGoal, budget: float, steps: float) -> bool:
+def _samples_look_too_long(problem: Problem, level: Host, budget: float, steps: float) -> bool:
     """Judge by the entries, for a ``budget`` that pays for so many ``steps``."""
-    operator, n, known_rank = problem.operator, problem.operator.shape[2], problem.rule.known_rank
+    operator, rule = problem.operator, problem.rule
+    n, known_rank = operator.shape[2], rule.known_rank
     members, tails = sampled_tails(operator)
-    norms, levels, rtols = (x[members] for x in (goal.frobenius, goal.level, goal.rtol))
+    norms, levels, most_kept = problem.frobenius[members], level[members], min(rule.rank, rule.cap)
+    rtols = np.maximum(rule.rtol[members], problem.floor_share)
     # If the sample spans what matters, σ₁ is at least this share of ‖A‖_F.
     if (4 * tails < np.maximum(levels, rtols * norms / SAMPLE_WIDTH**0.5)).all():
         return False
@@ -105,11 +113,9 @@ def _samples_look_too_long(problem: Problem, goal: CutGoal, budget: float, steps
     if known_rank:
         return bool(is_flat) and _search_cost(problem, known_rank, _FLAT_BASIS) > budget
     # On a steep spectrum a search would learn of a high rank only as it reached it.
-    affordable = bisect(range(goal.most_kept), budget, key=partial(_steep_cost, problem))
+    affordable = bisect(range(most_kept), budget, key=partial(_steep_cost, problem))
     levels = np.maximum(levels, rtols * norms)
-    return affordable < goal.most_kept and has_rank_above(
-        operator, members, tails, levels, affordable
-    )
+    return affordable < most_kept and has_rank_above(operator, members, tails, levels, affordable)
 
 
 def _search_cost(problem: Problem, rank: int, basis_per_rank: float) -> float:

@@ -21,7 +21,7 @@ _SPARE_PAIRS = 32
 _LOOPED_CHECKS, _MOST_CRAMPED_STEPS = 4, 100
 
 
-@dataclass(frozen=True)
+@dataclass
 class SearchResult(PerMember):
     vectors: Array
     """The lockable Ritz vectors, then spare ones."""
@@ -64,7 +64,7 @@ def search(problem: Problem, locked: Locked, start: Start, time_left: Budget) ->
         if steps < next_check and lanczos.has_room and not is_full:
             continue
 
-        pairs = lanczos.ritz_pairs(problem.solving)
+        pairs = lanczos.ritz_pairs()
         check_cost = costs.check(problem.operator, lanczos.dimension)
         spent += check_cost
         ritz = classify(problem, locked, pairs.squares)

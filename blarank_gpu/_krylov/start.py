@@ -14,7 +14,7 @@ from .locking import Locked
 _GUESSES_IN_SPACE, _BLOCKS_IN_SPACE = 5, 6
 
 
-@dataclass(frozen=True)
+@dataclass
 class Start:
     block: Array
     width: int

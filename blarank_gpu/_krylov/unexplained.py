@@ -21,7 +21,7 @@ _LEAST_ROUNDING, _RUNNING_TOTALS = 200, 16
 _MEANS_IN_ERROR = 8
 
 
-@dataclass(frozen=True)
+@dataclass
 class Unexplained(PerMember):
     """For the estimate of the noise, which needs two or three digits."""
 
@@ -61,7 +61,7 @@ class Unexplained(PerMember):
         return is_lost
 
 
-@dataclass(frozen=True)
+@dataclass
 class Remaining(PerMember):
     """For the rule of energy, which needs as many digits as it takes to decide on a count."""
 
@@ -74,17 +74,18 @@ class Remaining(PerMember):
         """By subtraction from ‖A‖_F², or from the entries of R where that leaves a doubt."""
         rule = problem.rule.energy
         assert rule is not None
-        found = np.sum(triplets.values**2, axis=1)
-        energy, error = rule.total - found, rule.total_error + _sum_error(problem, found)
+        found, total = np.sum(triplets.values**2, axis=1), problem.squared_norm
+        energy, error = total - found, rule.total_error * total + _sum_error(problem, found)
         # The doubt that ended the last round was about a sum that rounded in another way.
-        if not rule.is_in_doubt(energy[:, None], 2 * error).any():
+        if not rule.is_in_doubt((energy / total)[:, None], 2 * error / total).any():
             return cls(energy, error)
         return cls(problem.operator.squared_norm(triplets.right), 0 * error)
 
     def tails(self, problem: Problem, values: Host, squares: Host) -> tuple[Host, Host]:
-        """Return the tails and their error, from ``values`` of A that include R's ``squares``."""
+        """Return the tails and their error as shares. R's ``squares`` are among the ``values``."""
         seen = squares.sum(axis=1)
-        return tail_energies(values, self.energy - seen), self.error + _sum_error(problem, seen)
+        tails, total = tail_energies(values, self.energy - seen), problem.squared_norm
+        return tails / total[:, None], (self.error + _sum_error(problem, seen)) / total
 
 
 def _sum_error(problem: Problem, energy: Host) -> Host:

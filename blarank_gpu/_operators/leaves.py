@@ -1,13 +1,14 @@
 """The operators that touch the caller's matrix, and count their passes over it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays.batching import take
 from .._arrays.contract import Array, Host, Products
 from .._arrays.kernels import Border
+from .._arrays.summation import LONGEST_GPU_SUM
 from .._arrays.workspace import Workspace
 from .base import Operator, spans
 
@@ -15,34 +16,58 @@ from .base import Operator, spans
 _LARGE_BYTES = 2**24
 
 
-@dataclass(frozen=True)
+@dataclass
 class PassCounter:
     """Passes over each member of a batch. Selections from the batch add to the same totals."""
 
     totals: Host
-    members: Host
+    members: Host | None = None
+    """Those that this counter stands for, if not all."""
 
     @classmethod
     def start(cls, size: int) -> "PassCounter":
-        return cls(np.zeros(size, dtype=np.int64), np.arange(size))
+        return cls(np.zeros(size, dtype=np.int64))
 
     def count(self, passes: int = 1) -> None:
-        self.totals[self.members] += passes
+        if self.members is not None:
+            self.totals[self.members] += passes
+        elif self.totals.size:
+            self.totals += passes
 
     def select(self, members: Host) -> "PassCounter":
-        return replace(self, members=self.members[members])
+        if not self.totals.size:
+            return self
+        return PassCounter(self.totals, members if self.members is None else self.members[members])
+
+
+_UNCOUNTED = PassCounter.start(0)
 
 
 class Dense(Operator):
     is_stored = True
 
-    def __init__(self, work: Workspace, stack: Array, passes: PassCounter) -> None:
-        self.work = work
-        self.shape = tuple(stack.shape)
-        is_large = stack.shape[1] * stack.shape[2] * work.itemsize > _LARGE_BYTES
-        self.block_width = work.whole_vectors(work.model.block_widths[is_large])
-        self._stack = stack
-        self._passes = passes
+    def __init__(self, work: Workspace, stack: Array, passes: PassCounter = _UNCOUNTED) -> None:
+        self.work, self.shape, self._stack, self._passes = work, tuple(stack.shape), stack, passes
+
+    @property
+    def block_width(self) -> int:  # type: ignore[override]
+        is_large = self.shape[1] * self.shape[2] * self.work.itemsize > _LARGE_BYTES
+        return self.work.whole_vectors(self.work.model.block_widths[is_large])
+
+    def norms_if_free(self) -> Host | None:
+        """Return each member's ‖A‖_F, unchecked, where that needs no wait for the device."""
+        if self.work.model.reads_wait:
+            return None
+        squares = self.work.backend.to_host(self.work.backend.squared_frobenius(self._stack))
+        norms: Host = np.sqrt(squares, dtype=np.float64)
+        return norms
+
+    def less(self, row: Array) -> "Dense":
+        return Dense(self.work, self._stack - row, self._passes)
+
+    def whole(self) -> Array:
+        self._passes.count()
+        return self._stack
 
     def times(self, rows: Array) -> Array:
         self._passes.count()
@@ -60,10 +85,10 @@ class Dense(Operator):
 
     def gram_in(self, precise: Workspace) -> Array:
         fused = self.work.backend.kernels.gram(self._stack, in_double=not precise.is_single)
-        if fused is None:
+        if fused is None and not (self.work.model.reads_wait and self.shape[1] <= LONGEST_GPU_SUM):
             return super().gram_in(precise)
         self._passes.count()
-        return fused
+        return self.work.backend.gram(precise.cast(self._stack)) if fused is None else fused
 
     def transposed(self) -> Operator:
         return Dense(self.work, self._stack.mT, self._passes)

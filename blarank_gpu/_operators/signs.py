@@ -22,13 +22,15 @@ def least_margin(is_single: bool) -> float:
     return _SINGLE_MARGIN if is_single else _DOUBLE_MARGIN
 
 
-def perturbation_angles(values: Host, error: Host) -> Host:
-    """Davis and Kahan's bound on how far an ``error`` turns the vectors of descending values."""
-    steps = np.full((len(values), values.shape[1] + 1), np.inf)
-    steps[:, 1:-1] = values[:, :-1] - values[:, 1:]
+def perturbation_angles(values: Host, error: Host, at_ties: float = 0) -> Host:
+    """Davis and Kahan's bound on how far an ``error`` turns the vectors of descending values.
+
+    Those of a repeated value are arbitrary, so for a sign the largest entry may as well lead.
+    """
+    steps = np.empty((len(values), values.shape[1] + 1))
+    steps[:, :: steps.shape[1] - 1], steps[:, 1:-1] = np.inf, values[:, :-1] - values[:, 1:]
     gaps = np.minimum(steps[:, :-1], steps[:, 1:])
-    # The vectors of a repeated value are arbitrary, so the largest entry may as well lead.
-    return np.where(gaps > error, error / gaps, 0)
+    return np.where(gaps > error, error / gaps, at_ties)
 
 
 def tie_margins(work: Workspace, values: Host, theta: Host, angles: Host) -> Host:
@@ -36,11 +38,11 @@ def tie_margins(work: Workspace, values: Host, theta: Host, angles: Host) -> Hos
 
     ``angles`` are what the method adds to the errors that any SVD has.
     """
-    values = np.column_stack([values, theta])
-    rounding = work.eps * (_EPS_OF_OWN_VALUE * values + _EPS_OF_NORM * values[:, :1])
+    values = np.concatenate([values, theta[:, None]], axis=1)
+    rounding = _EPS_OF_OWN_VALUE * work.eps * values + _EPS_OF_NORM * work.eps * values[:, :1]
     total = perturbation_angles(values, rounding)[:, :-1]
-    angles = angles[:, : total.shape[1]]
-    total[:, : angles.shape[1]] += angles
+    if width := min(angles.shape[1], total.shape[1]):
+        total[:, :width] += angles[:, :width]
     margins: Host = np.minimum(_MARGIN_PER_ANGLE * total, _WIDEST_MARGIN)
     return margins + least_margin(work.is_single)
 

@@ -94,6 +94,7 @@ def _approximation(
         never,
         triplets.right[:, :0, :],
         np.zeros((problem.size, 0)),
+        problem.squared_norm,
     )
 
 

@@ -6,9 +6,8 @@ differs between devices comes from the backend's `DeviceModel`.
 
 from .._operators import Operator
 
-# An SVD with vectors takes this many times as long as an eigenproblem of its order, and its values
-# alone this share of that.
-_SVD_IN_EIGHS, _VALUES_SHARE = 2.4, 0.4
+# An SVD takes this many times as long as an eigenproblem of its order.
+_SVD_IN_EIGHS = 2.4
 # The passes of Cholesky-QR, of two products each, that stand in for a Householder QR that loops.
 _CHOLESKY_PASSES = 4
 
@@ -76,17 +75,15 @@ def left_vectors(operator: Operator, rank: int) -> float:
     return operator.product_cost(rank) + factoring + 1.5 * overhead(operator)
 
 
-def gram(operator: Operator, forming: float = 1, solving: float = 1) -> float:
-    """Forming and decomposing the Gram matrix, each slowed down by the given factor."""
-    eigenproblem = eigh(operator, operator.shape[2])
-    return forming * operator.gram_cost() + solving * eigenproblem + overhead(operator) / 2
+def gram(operator: Operator) -> float:
+    """Forming and decomposing the Gram matrix."""
+    return operator.gram_cost() + eigh(operator, operator.shape[2]) + overhead(operator) / 2
 
 
-def full_svd(operator: Operator, with_vectors: bool = True) -> float:
+def full_svd(operator: Operator) -> float:
     model, (size, m, n) = operator.work.model, operator.shape
     if model.only_long_side_loops(size, m, n):
         passes = _CHOLESKY_PASSES * (2 * operator.product_cost(n) + overhead(operator) / 2)
         return passes + small_svd(operator, n)
     # Householder QR runs far below the rate of a product, the more so the thinner the matrix.
-    total = small_svd(operator, n) + (m - n / 2) * n * (12.0 * n + model.qr_column_cost)
-    return total if with_vectors else _VALUES_SHARE * total
+    return small_svd(operator, n) + (m - n / 2) * n * (12.0 * n + model.qr_column_cost)

@@ -20,22 +20,20 @@ SUM_ERROR_IN_EPS = 64
 """A bound on the rounding error of a sum of squared entries or squared values, relative to it."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class EnergyRule(PerMember):
-    total: Host
-    """‖A‖_F²."""
-    total_error: Host
     allowed: Host
-    """The most energy that may be left out, `slack` included."""
+    """The share of ‖A‖_F² that may be left out, `slack` included."""
     slack: Host
-    """An error up to this size is rounding, and may decide either way."""
+    """An error up to this share is rounding, and may decide either way."""
+    total_error: Host | float
+    """That of the ‖A‖_F² which a search subtracts from, as a share."""
 
     @classmethod
-    def of(cls, share: Host, total: Host, total_error: Host, eps: float) -> "EnergyRule":
-        rest = 1 - share
-        slack = (np.minimum(_TIE_IN_EPS * eps, _MOST_SLACK * rest) + _SHARE_RESOLUTION) * total
+    def of(cls, share: Host, eps: float) -> "EnergyRule":
+        slack = np.minimum(_TIE_IN_EPS * eps, _MOST_SLACK * (1 - share)) + _SHARE_RESOLUTION
         # The whole means every value above the rounding floor.
-        return cls(total, total_error, np.where(share < 1, rest * total + slack, -np.inf), slack)
+        return cls(np.where(share < 1, 1 - share + slack, -np.inf), slack, SUM_ERROR_IN_EPS * eps)
 
     def count(self, tails: Host, error: Host) -> Host:
         """Return the fewest values that may be enough, given the ``error`` of their ``tails``."""

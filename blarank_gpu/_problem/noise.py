@@ -22,7 +22,7 @@ def threshold_per_deviation(rows: Host | int, columns: Host | int) -> Host:
     return gain
 
 
-@dataclass(frozen=True)
+@dataclass
 class WhiteNoise(PerMember):
     """Beside a signal of rank k, the remainder holds (m − k)(n − k) entries' worth of noise."""
 

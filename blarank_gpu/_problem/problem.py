@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -14,11 +14,19 @@ from .._arrays.workspace import Workspace
 from .._operators import Operator
 from .rules import Cut, Rule, Sums, leading, value_at
 
+Depth = TypeVar("Depth", float, Array)
+
+NOTHING: Any = 0.0
+"""Stands for a zero in every member, at less cost than an array."""
 SPARE_ROWS = 15
 RESIDUAL_SHARE, CEILING_SHARE = 0.5, 0.25
 """How `residual_tol` is divided between the two terms of its bound. The rest is for rounding."""
 ROUND_SHARE = RESIDUAL_SHARE / 2
 """What one round may use of the first term, so that later ones have room too."""
+# The remainder is certified below one of these multiples of θ. The first proves the rank for a
+# margin of 0.1%; the second keeps the error bound under 1.01·θ.
+_TIGHT_MARGIN = 1.0009
+LOOSE_MARGIN = 1.009
 # The ceiling starts a quarter of the floor above θ, and each idle round multiplies that by four:
 # soon it clears any error that is rounding, and the rounds end.
 _CEILING_GROWTH = 4.0
@@ -36,7 +44,22 @@ def default_tol(work: Workspace) -> float:
     return 1e-4 if work.is_single else 1e-6
 
 
-@dataclass(frozen=True)
+def finest_tol(work: Workspace) -> float:
+    """The default for thresholding, a little above what a full SVD reaches in single precision."""
+    return 1e-5 if work.is_single else 1e-10
+
+
+def squaring_allowance(work: Workspace, tol: float, depth: Depth) -> Depth:
+    """The uncertainty over σ₁² that keeps thresholding within ``tol``·σ₁, at τ = ``depth``·σ₁.
+
+    An uncertainty η in the squares moves the result by up to η/2τ, and never by more than √η. That
+    may take about half of the tolerance. The rest is for the vectors' loss of orthogonality.
+    """
+    tol = max(tol, _PRODUCT_ERROR * work.eps)
+    return tol * (depth + tol / 16)
+
+
+@dataclass
 class Triplets(PerMember):
     """A ≈ leftᴴ diag(values) right. Members with fewer triplets end in zeros."""
 
@@ -59,7 +82,7 @@ class Triplets(PerMember):
         return replace(self, left=work.conj(self.right), right=work.conj(self.left))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Solution(PerMember):
     triplets: Triplets
     cut: Cut
@@ -73,6 +96,8 @@ class Solution(PerMember):
     """Approximate right vectors of values just under θ, as rows, to start a later call from."""
     angles: Host
     """About how far iterating or squaring left the leading vectors from the true ones."""
+    squared_norm: Host
+    """As in `Problem`."""
 
     def is_bound_over(self, limit: Host) -> Host:
         """Flag the members whose bound exceeds ``limit`` by more than rounding."""
@@ -81,33 +106,35 @@ class Solution(PerMember):
 
     @classmethod
     def seen_whole(
-        cls, triplets: Triplets, cut: Cut, bound: Host, floor: Host, spare: Array, angles: Host
+        cls, triplets: Triplets, cut: Cut, bound: Host, floor: Host, spare: Array, values: Host
     ) -> "Solution":
-        """The outcome of the direct route, which cannot stall."""
+        """The outcome of cutting all the ``values``, which cannot stall."""
         never = np.zeros(len(bound), dtype=bool)
-        return cls(triplets, cut, bound, floor, never, ~never, spare, angles)
+        return cls(
+            triplets,
+            cut,
+            bound,
+            floor,
+            never,
+            ~never,
+            spare,
+            values[:, :0],
+            np.vecdot(values, values),
+        )
 
 
-def spare_rows(rows: Array, start: int = 0) -> Array:
-    """Return as many rows from ``start`` on as a warm start has use for."""
+def spare_rows(work: Workspace, rows: Array, start: int = 0) -> Array:
+    """Copy the rows from ``start`` on that a warm start can use. A view would keep them all."""
     stop = min(start + SPARE_ROWS, rows.shape[1])
-    return rows[:, start:stop, :] if start < stop else rows[:, :0, :]
+    return work.xp.astype(rows[:, start:stop, :] if start < stop else rows[:, :0, :], work.dtype)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem(PerMember):
     operator: Operator
     rule: Rule
     floor_share: float
     """The share of ‖A‖₂ under which singular values count as rounding errors."""
-    offset: Host
-    """The norm of what centring took away. Products still round at that size."""
-    frobenius: Host
-    """Roughly ‖A‖_F. It only steers the route."""
-    rough_deviation: Host
-    """Likewise for the noise's σ, if that is to be estimated."""
-    squared_norm: Host
-    """‖A‖_F² up to rounding, or NaN where nothing was to be spent on finding it."""
     needs_vectors: bool
     """If not, the triplets may come with counts and rough values alone."""
     tol: float
@@ -119,8 +146,18 @@ class Problem(PerMember):
     """
     is_for_shrinkage: bool
     """Whether `residual_tol` is for U (S − θ) Vᴴ, and so covers what is left above θ too."""
-    block_size: int | None
-    report: Callable[[str, Host], None]
+    frobenius: Host
+    """Roughly ‖A‖_F, or None on the direct route of a GPU. It only steers the route."""
+    is_scaled: bool = False
+    """Whether A is known to be finite, and in a safe range."""
+    offset: Host = NOTHING
+    """The norm of what centring took away. Products still round at that size."""
+    rough_deviation: Host = NOTHING
+    """Roughly the noise's σ, if that is to be estimated."""
+    squared_norm: Host = NOTHING
+    """For a search: ‖A‖_F² up to rounding, or NaN where nothing was to be spent on finding it."""
+    block_size: int | None = None
+    report: Callable[[str, Host], None] = lambda stage, ranks: None
     """Told the stage and the ranks so far, whenever they are known."""
 
     @property
@@ -130,11 +167,6 @@ class Problem(PerMember):
     @property
     def size(self) -> int:
         return self.operator.shape[0]
-
-    @property
-    def solving(self) -> Workspace:
-        """The precision for eigenproblems. Single would mix the vectors of values far under σ₁."""
-        return self.work.in_double if self.work.is_single else self.work
 
     def select(self, work: Workspace, members: Host) -> Self:
         return replace(super().select(work, members), operator=self.operator.select(members))
@@ -147,6 +179,16 @@ class Problem(PerMember):
         """The level under which singular values cannot be told from rounding errors."""
         floor: Host = self.floor_share * np.maximum(norm, self.offset)
         return floor
+
+    def rough_level(self) -> Host:
+        """A guess at θ from the rules that do not follow σ₁ or a count."""
+        rule, level = self.rule, np.maximum(self.rule.threshold, self.floor(0 * self.frobenius))
+        if rule.energy is not None:
+            # What is let go lies mostly in the first quarter or so of the values left out.
+            share = np.maximum(rule.energy.allowed, 0) / max(self.operator.shape[2] / 4, 1)
+            level = np.maximum(level, np.sqrt(share) * self.frobenius)
+        noisy: Host = level if rule.noise is None else rule.noise.gain * self.rough_deviation
+        return np.maximum(level, noisy)
 
     def require_room_for(self, rank: int) -> None:
         """The factors of a stored matrix are no larger than itself, and need no check."""
@@ -178,15 +220,16 @@ class Problem(PerMember):
         require_finite_output(values)
         floor = self.floor(norm)
         cut = self.rule.cut(values, norm, floor, sums)
+        last_kept = value_at(values, np.maximum(cut.count - 1, 0))
+        # After a cut by a count, only a value above the last one kept would change the answer.
+        ceiling = np.where(cut.theta > cut.level, last_kept, 0)
+        ceiling = np.clip(ceiling, _TIGHT_MARGIN * cut.theta, LOOSE_MARGIN * cut.theta)
         # A missed value above the last one kept would put that one in the wrong place. That may
         # cost half of `tol`, and convergence the other half.
-        last_kept = value_at(values, np.maximum(cut.count - 1, 0))
         fine = np.where(cut.count > 0, (1 + self.tol / 2) * last_kept, np.inf)
         if self.residual_tol is not None and self.is_for_shrinkage:
             fine = np.minimum(fine, cut.theta + CEILING_SHARE * self.residual_tol * norm)
         # So fine a claim is given up if it proves too hard.
-        ceiling = np.where(idle_rounds == 0, np.minimum(cut.ceiling, fine), cut.ceiling)
-        return replace(
-            cut,
-            ceiling=np.maximum(ceiling, cut.theta + floor * _CEILING_GROWTH ** (idle_rounds - 1)),
-        )
+        ceiling = np.where(idle_rounds == 0, np.minimum(ceiling, fine), ceiling)
+        cut.ceiling = np.maximum(ceiling, cut.theta + floor * _CEILING_GROWTH ** (idle_rounds - 1))
+        return cut

@@ -9,15 +9,11 @@ from .._arrays.contract import Host
 from .energy import EnergyRule, tail_energies
 from .noise import WhiteNoise
 
-# The remainder is certified below one of these multiples of θ. The first proves the rank for a
-# margin of 0.1%; the second keeps the error bound under 1.01·θ.
-_TIGHT_MARGIN = 1.0009
-LOOSE_MARGIN = 1.009
 TIE_IN_EPS = 8
 """A value within this many eps of θ equals it up to rounding, and so does not exceed it."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Cut(PerMember):
     count: Host
     """How many of the leading values to keep."""
@@ -29,7 +25,7 @@ class Cut(PerMember):
     theta: Host
     """θ of the promise: `level`, or the first value left out if a count made the cut."""
     ceiling: Host
-    """The cut is right if the remainder's norm is below this."""
+    """The cut is right if the remainder's norm is below this. `Problem.cut` raises it from θ."""
     by_count: Host
     """Whether θ follows from a count, and so rises if more values turn up."""
     capped: Host
@@ -38,21 +34,21 @@ class Cut(PerMember):
     noise: Host
     """The estimated σ, or zero."""
     discarded: Host
-    """Under the rule of energy, the sum of the squares that are left out; otherwise zero."""
+    """Under the rule of energy, the share of ‖A‖_F² that is left out; otherwise zero."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sums(PerMember):
     """What the rules take from all the values, of which a search sees only the leading ones."""
 
     deviation: Host
     """The estimated σ, or zero."""
     tails: Host
-    """The `tail_energies`, or no columns if no rule needs them."""
+    """The `tail_energies` as shares of ‖A‖_F², or no columns if no rule needs them."""
     tail_error: Host
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rule(PerMember):
     """All limits at once: a value is kept if each allows it. Unused ones allow everything."""
 
@@ -78,52 +74,43 @@ class Rule(PerMember):
         zeros = np.zeros(len(values))
         deviation = zeros if self.noise is None else self.noise.deviation(values, unseen)
         tails = values[:, :0] if self.energy is None else tail_energies(values, unseen)
-        return Sums(deviation, tails, zeros)
+        return Sums(deviation, tails / tails[:, :1], zeros)
 
     def cut(self, values: Host, norm: Host, floor: Host, sums: Sums | None = None) -> Cut:
         """Cut descending ``values``, given ‖A‖₂ and the rounding floor.
 
         Unless they are all the values of A, the caller must supply their ``sums``.
         """
-        sums = sums or self.sums(values)
-
-        def count_above(level: Host) -> Host:
-            count: Host = (values > (level * (1 + TIE_IN_EPS * self.eps))[:, None]).sum(axis=1)
-            return count
-
         asked = np.maximum(self.threshold, self.rtol * norm)
-        if self.noise is not None:
-            asked = np.maximum(asked, self.noise.gain * sums.deviation)
+        noise = discarded = 0 * norm
+        if self.noise is not None or self.energy is not None:
+            sums = sums or self.sums(values)
+        if sums is not None and self.noise is not None:
+            asked, noise = np.maximum(asked, self.noise.gain * sums.deviation), sums.deviation
         level = np.maximum(asked, floor)
-        above = count_above(level)
+        above = self._count_above(values, level)
         wanted = np.minimum(above, self.rank)
-        if self.energy is not None:
+        if sums is not None and self.energy is not None:
             wanted = np.minimum(wanted, self.energy.count(sums.tails, sums.tail_error))
-        is_overruled = above < self.least
+        # Where `min_rank` overrules the level, or there is none, a count makes the cut.
+        by_count = above < (self.least if self.is_threshold else np.inf)
         if self.least:
-            level = np.where(is_overruled, floor, level)
-            above = count_above(level)
+            level = np.where(above < self.least, floor, level)
+            above = self._count_above(values, level)
             wanted = np.maximum(wanted, np.minimum(above, self.least))
-        count = np.minimum(wanted, self.cap)
-
-        leaves_some = count < above
-        theta, ceiling = level, _TIGHT_MARGIN * level
-        if leaves_some.any():
+        count, theta = np.minimum(wanted, self.cap), level
+        if np.count_nonzero(leaves_some := count < above):
             theta = np.where(leaves_some, value_at(values, count), level)
-            # After such a cut, only a value above the last one kept would change the answer.
-            last_kept = np.where(leaves_some, value_at(values, np.maximum(count - 1, 0)), 0)
-            ceiling = np.clip(last_kept, _TIGHT_MARGIN * theta, LOOSE_MARGIN * theta)
+            by_count |= leaves_some
+        if sums is not None:
+            discarded = value_at(sums.tails, count)
         return Cut(
-            count,
-            level,
-            theta,
-            ceiling,
-            by_count=leaves_some | is_overruled | (not self.is_threshold),
-            capped=count < wanted,
-            raised=asked < floor,
-            noise=sums.deviation,
-            discarded=value_at(sums.tails, count),
+            count, level, theta, theta, by_count, count < wanted, asked < floor, noise, discarded
         )
+
+    def _count_above(self, values: Host, level: Host) -> Host:
+        count: Host = np.add.reduce(level * (1 + TIE_IN_EPS * self.eps) < values.T)
+        return count
 
 
 def value_at(values: Host, positions: Host) -> Host:
@@ -139,7 +126,7 @@ def value_at(values: Host, positions: Host) -> Host:
 
 def leading(values: Host, counts: Host) -> Host:
     """Keep the first ``counts[i]`` values of row i, padded with zeros to the largest count."""
-    width = int(counts.max())
     if len(counts) == 1:
-        return values[:, :width]
+        return values[:, : counts[0]]
+    width = int(counts.max())
     return np.where(np.arange(width) < counts[:, None], values[:, :width], 0.0)

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
-from .._dense.shrinkage_goal import finest_tol
 from .._intake.inputs import Input, moved
+from .._problem.problem import finest_tol
 from .._results.reporting import Progress
 from .duality import lower_bound, nuclear_norm, upper_bound
 from .observations import Observations
@@ -43,7 +43,7 @@ _WIDEST_GAP, _GAP_PER_ROOT = 0.1, 10
 _STEEP_PENALTY, _STEEP_GROWTH = 100, 2
 
 
-@dataclass(frozen=True)
+@dataclass
 class Request:
     weight: Host | None
     mu: Host | None
@@ -55,7 +55,7 @@ class Request:
     progress: Callable[[Progress], object] | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Split(PerMember):
     low_rank: Array
     sparse: Array
@@ -75,7 +75,7 @@ class Split(PerMember):
         return flags
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Restart:
     """Some member has no L at its scale, and entries far under that."""
 

@@ -1,18 +1,16 @@
 """What robust PCA asks of the engine: spectral norms, and one thresholding in each iteration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from .._arrays.batching import PerMember, concatenate
 from .._arrays.contract import Array, Host
 from .._arrays.orthogonalise import orthonormal_basis
 from .._arrays.workspace import Workspace
-from .._dense.shrinker import SOFT
-from .._engine.driver import solve
+from .._dense.shrinkage import Attempt, Shrinkage, ShrinkRule
+from .._engine.driver import goes_direct, solve, solve_unless_direct
 from .._engine.options import Options
-from .._engine.thresholding.forward import deflated, thresholding_options
-from .._engine.thresholding.runs import runs_of
+from .._engine.thresholding import thresholding_options
 from .._engine.warm_start import WarmStart
 from .._intake.inputs import Input
 from .._intake.scaling import Norms
@@ -30,15 +28,6 @@ def spectral_norms(work: Workspace, stack: Array, tol: float, seed: int) -> Host
     return outcome.unscaled(upper + found.floor)
 
 
-@dataclass(frozen=True)
-class _Vectors(PerMember):
-    """The thresholded matrix is W leadingᵀ gained."""
-
-    leading: Array
-    gained: Array
-    ranks: Host
-
-
 class Thresholder:
     """Each call starts from the vectors of the last."""
 
@@ -53,21 +42,26 @@ class Thresholder:
         if self._method == "sblarank":
             # The paper's choice for video: blocks of ten, and no power steps.
             options = replace(options, power_iterations=0, keeps_basis=True)
-        outcome = deflated(source, options, self._seed)
+        is_direct = goes_direct(source, self._method)
+        outcome = None if is_direct else solve_unless_direct(source, options, self._seed)
         self._start = outcome.warm_start() if outcome else None
         if outcome is not None:
             kept = outcome.triplets()
             return Factored(*_shrunk(work, kept, tau, options.keeps_basis), kept.count)
 
-        parts = []
-        for run in runs_of(source, work):
-            shrinker, _ = run.shrinker(source.norms[run.members], tau[run.members], tol, SOFT)
-            leading, gained = shrinker.short_factors()
-            parts.append(_Vectors(leading.mT, gained, shrinker.ranks()))
-        found, multiply = concatenate(work, parts), work.backend.multiply
-        if 2 * found.gained.shape[1] > W.shape[2] and not may_be_last:
-            return Factored(None, multiply(found.leading.mT, found.gained), found.ranks)
-        return Factored(multiply(W, found.leading.mT), found.gained, found.ranks)
+        def of_run(work: Workspace, W: Array, tau: Array) -> Shrinkage:
+            attempt = Attempt(work, W, tau, ShrinkRule(), tol)
+            attempt.redo_inaccurate()
+            return attempt.shrinkage
+
+        found = Shrinkage(*source.over_runs(of_run, work.backend.from_host(tau[:, None, None])))
+        ranks, multiply = found.ranks(work), work.backend.multiply
+        k = max(int(ranks.max()), 1)
+        leading = found.vectors[:, :, :k]
+        gained = found.gains[:, :k, :] * work.adjoint(leading)
+        if 2 * k > W.shape[2] and not may_be_last:
+            return Factored(None, multiply(leading, gained), ranks)
+        return Factored(multiply(W, leading), gained, ranks)
 
 
 def _shrunk(work: Workspace, kept: Triplets, levels: Host, entrywise: bool) -> tuple[Array, Array]:

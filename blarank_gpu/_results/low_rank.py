@@ -1,7 +1,8 @@
 """The result of a decomposition."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from types import SimpleNamespace
 from typing import Any
 
 from .._arrays.contract import Array
@@ -52,15 +53,17 @@ class LowRank:
     method: str
     _spare: Array | None = None
     """Short-side vectors from just under θ. Without them a warm start gains little."""
-    # These defaults also stand in for what older pickles lack.
     energy: Any = None
     noise: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def to_dense(self) -> Array:
         """Return ``U @ diag(S) @ Vh``."""
-        shape = (*self.U.shape[:-1], self.Vh.shape[-1])
+        whole = SimpleNamespace(shape=(*self.U.shape[:-1], self.Vh.shape[-1]))
         advice = "work with the factors, or form some rows at a time"
-        with backend_of(self.S).activate(), explaining_lack_of_memory(shape, advice):
+        with backend_of(self.S).activate(), explaining_lack_of_memory(whole, advice):
             return (self.U * self.S[..., None, :]) @ self.Vh
 
     def save(self, path: Path) -> None:
@@ -89,6 +92,31 @@ class LowRank:
             f"LowRank(shape={shape}, rank={self.rank}, threshold={self.threshold:.4g},"
             f" error_bound={bound}, converged={self.converged}, method={self.method!r})"
         )
+
+
+class _Deferred:
+    """A field that is worked out when it is first read. Pickles from before it existed get None."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: LowRank | None, owner: type) -> Any:
+        stored = {} if result is None else vars(result)
+        if (work_out := stored.get("_work_out")) is not None:
+            stored.update(work_out())
+            stored.pop("_work_out", None)
+        return stored.get(self._name)
+
+
+for _name in ("threshold", "error_bound", "converged", "passes", "energy", "noise"):
+    setattr(LowRank, _name, _Deferred(_name))
+
+
+def deferring(known: dict[str, Any], work_out: Callable[[], dict[str, Any]]) -> LowRank:
+    """Return a result whose other fields come from a function, once one of them is read."""
+    result = object.__new__(LowRank)
+    vars(result).update(known, _work_out=work_out)
+    return result
 
 
 def load(path: Path) -> LowRank:

@@ -35,17 +35,13 @@ _PANELS_PER_BUDGET = 8
 _COPIES_TO_HOLD = 2
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class PanelInput(Input):
     """Its `matrix` is a `PanelStore`. The algorithms run on the host, and the products anywhere."""
 
     locate: Callable[[Backend], Backend]
     """Gives the backend for a panel's products, from the one that holds it."""
     budget: int
-
-    @property
-    def is_dense(self) -> bool:
-        return False
 
     def scaled(
         self, members: slice, work: Workspace, passes: PassCounter, less_means: bool = False

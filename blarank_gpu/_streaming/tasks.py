@@ -133,7 +133,7 @@ def survey(panel: Panel) -> list[tuple[float, ...]]:
     """Check the entries. Return their norm's mantissa and exponent, costs and fingerprint."""
     operator = panel.operator
     try:
-        norms, _ = frobenius_norms(operator.work, panel.sample, ())
+        norms = frobenius_norms(operator.work, panel.sample, ())
     except ValueError as error:
         raise ValueError(f"{error}, {describe_place(panel.place, panel.recipe.is_wide)}") from None
     costs = (operator.product_cost(0), operator.product_cost(1), operator.gram_cost())

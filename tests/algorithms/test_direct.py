@@ -12,8 +12,6 @@ from matrices import DTYPES, exact_svt, gaussian, with_spectrum
 
 import blarank_gpu as bg
 from blarank_gpu._arrays.registry import backend_of
-from blarank_gpu._dense import spectrum
-from blarank_gpu._krylov import lanczos
 
 
 def stack_of(shape, spectra, dtype):
@@ -103,7 +101,7 @@ def test_rounding_noise_above_tau_does_not_blow_the_gradient_up(tau, size):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(64, 32), (5, 9), (1, 1)])
-def test_the_short_cut_for_a_small_matrix_agrees_with_a_batch(dtype, shape):
+def test_a_small_matrix_agrees_with_a_batch_of_one(dtype, shape):
     A = torch.tensor(with_spectrum(shape, np.geomspace(9, 0.2, min(shape)), dtype))
     G, outcomes = torch.randn_like(A), []
     for turn in (lambda x: x, lambda x: x[None]):
@@ -122,35 +120,12 @@ def test_the_result_is_contiguous(shape):
     assert bg.svt(A.mT, 3.0).is_contiguous()
 
 
-@pytest.mark.on("numpy", "torch")
-@pytest.mark.parametrize(
-    ("shape", "values", "rule", "eigenproblems"),
-    [
-        ((3, 600, 200), np.linspace(9, 1, 200), {"rank": 20}, 3),
-        ((1200, 300), np.linspace(9, 1, 300), {"rtol": 0.6}, 1),
-        ((512, 512), np.geomspace(1, 1e-20, 512), {"rtol": 1e-10}, 0),
-        ((512, 512), np.geomspace(1, 1e-20, 512), {"rank": 256}, 0),
-        ((512, 512), np.geomspace(1, 1e-8, 512), {"rtol": 1e-4}, 1),
-    ],
-)
-def test_auto_pays_for_no_route_that_it_abandons(
-    library, monkeypatch, shape, values, rule, eigenproblems
-):
-    A = library.array(np.broadcast_to(with_spectrum(shape[-2:], values), shape))
-    monkeypatch.delattr(lanczos.BlockLanczos, "step")
-    members, solve = [], spectrum.Eigenpairs.of
-    monkeypatch.setattr(
-        spectrum.Eigenpairs, "of", lambda w, G: members.append(len(G)) or solve(w, G)
-    )
-    assert bg.svd(A, rng=0, **rule).method == "direct"
-    assert sum(members) == eigenproblems
-
-
 @pytest.mark.parametrize("rank", [3, 60])
-def test_a_low_rank_under_a_deep_cut_is_still_deflated(rank):
+def test_a_low_rank_under_a_deep_cut(rank):
     A = with_spectrum((1200, 1000), np.geomspace(1, 0.1, rank))
     result = bg.svd(A, rtol=1e-11, rng=0)
-    assert (result.method, result.rank) == ("deflation", rank)
+    assert result.rank == rank
+    assert_promise(A, result, 1e-11, values=np.r_[np.geomspace(1, 0.1, rank), 0])
 
 
 def test_batches_on_several_threads():
@@ -237,7 +212,7 @@ def test_a_wrong_eigensolver_changes_no_answer_for_an_operator(library, faulty_e
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_wrong_eigensolver_does_not_pass_the_short_cut(monkeypatch, fault):
+def test_a_wrong_eigensolver_changes_no_small_answer(monkeypatch, without_kernels, fault):
     eigh = np.linalg.eigh
     monkeypatch.setattr(np.linalg, "eigh", lambda G: FAULTS[fault](*eigh(G)))
     A = with_spectrum((20, 10), np.linspace(3, 0.1, 10))
@@ -263,15 +238,6 @@ def test_tensors_can_be_viewed_and_resized(shape):
 def test_a_forked_process_does_not_wait_for_its_parents_threads(monkeypatch):
     monkeypatch.setattr(_crews, "_FIRST_PROCESS", -1)
     assert _threads.openmp_team(torch._C.__file__) is None
-
-
-@pytest.mark.parametrize("noise", [0.001, 0.3])
-def test_a_tall_matrix_of_low_rank_is_still_deflated(noise):
-    rng = np.random.default_rng(0)
-    A = gaussian(rng, (12_000, 12)) @ gaussian(rng, (12, 1000)) / 300
-    A += gaussian(rng, A.shape) * (noise / (12_000**0.5 + 1000**0.5))
-    result = bg.svd(A, 1.0, rng=0)
-    assert (result.method, result.rank) == ("deflation", 12)
 
 
 @pytest.mark.on("numpy", "torch")

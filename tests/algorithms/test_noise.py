@@ -166,10 +166,10 @@ def test_faint_noise_survives_the_subtraction_of_energies(dtype, strength):
 
 def test_a_large_matrix_takes_few_passes_more_than_with_its_threshold():
     A = planted((1500, 900), np.linspace(3, 8, 10))
-    found = bg.svd(A, noise="auto", rng=0)
+    found = bg.svd(A, noise="auto", method="deflation", rng=0)
     assert (found.rank, found.method) == (10, "deflation")
     # Four look for a plateau, two for constant lines and two for unequal noise.
-    assert found.passes <= bg.svd(A, found.threshold, rng=0).passes + 8
+    assert found.passes <= bg.svd(A, found.threshold, method="deflation", rng=0).passes + 8
 
 
 @pytest.mark.parametrize("shape", [(0, 4), (2, 5, 0), (1, 1), (1, 6), (6, 1)])

@@ -187,5 +187,6 @@ def test_a_rank_inside_a_cluster_wider_than_the_block(seed):
 
 
 def test_all_of_the_energy_is_not_taken_for_full_rank():
-    result = bg.svd(with_spectrum((900, 800), [3.0, 2.0, 1.0]), energy=1.0, rng=0)
+    A = with_spectrum((900, 800), [3.0, 2.0, 1.0])
+    result = bg.svd(A, energy=1.0, method="deflation", rng=0)
     assert (result.rank, result.method) == (3, "deflation")

@@ -24,12 +24,13 @@ def test_spectra(library, spectrum, method):
 
 @pytest.mark.on("numpy")
 @pytest.mark.parametrize("spectrum", SPECTRA)
-def test_auto_at_a_size_where_it_iterates(library, spectrum):
-    A = with_spectrum((900, 600), SPECTRA[spectrum](600))
-    result = decompose(library, A, 1.0)
+def test_auto_at_a_size_where_it_may_iterate_says_which_route_ran(library, spectrum):
+    values = SPECTRA[spectrum](600)
+    A, stages = with_spectrum((900, 600), values), set()
+    result = decompose(library, A, 1.0, progress=lambda record: stages.add(record.stage))
     assert_promise(A, result, 1.0)
-    expected = {"steep": "deflation", "all below": "deflation", "full rank": "direct"}
-    assert result.method == expected.get(spectrum, result.method)
+    assert result.rank == np.count_nonzero(values > 1)
+    assert result.method == ("direct" if "direct" in stages else "deflation")
 
 
 @pytest.mark.parametrize("method", CERTIFIED)
@@ -39,10 +40,11 @@ def test_values_far_below_the_square_root_of_eps(library, method):
 
 
 @pytest.mark.parametrize("kind", ["I", "II"])
-def test_the_papers_matrices(kind):
+@pytest.mark.parametrize("method", ["auto", "deflation"])
+def test_the_papers_matrices(kind, method):
     A, threshold, rank = paper_matrix(kind)
-    result = bg.svd(A, threshold, rng=0)
-    assert (result.rank, result.method) == (rank, "deflation")
+    result = bg.svd(A, threshold, method=method, rng=0)
+    assert result.rank == rank
     assert_promise(A, result, threshold)
 
 

@@ -133,14 +133,13 @@ def test_without_a_graph(mode):
     assert not found.requires_grad
 
 
-@pytest.mark.parametrize(
-    ("method", "shapes"), [("deflation", [(80, 2), (2,), (2, 60)]), ("direct", [(60, 60), (63,)])]
-)
-def test_only_the_input_and_small_factors_are_saved(method, shapes):
+@pytest.mark.parametrize(("method", "vectors"), [("deflation", 2), ("direct", 60)])
+def test_only_the_input_and_small_factors_are_saved(method, vectors):
     A, saved = leaf(with_spectrum((80, 60), TAIL)), []
     with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
         bg.svt(A, 1.0, method=method)
-    assert [tuple(t.shape) for t in saved] == [(80, 60), (), *shapes]
+    # Beside A: vectors of the short side, their values and gains, τ and σ₁.
+    assert sum(t.numel() for t in saved[1:]) == 62 * vectors + 2
     assert saved[0].data_ptr() == A.data_ptr()
     assert all(t.untyped_storage().nbytes() == t.nbytes for t in saved)
 

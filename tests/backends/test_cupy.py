@@ -48,11 +48,11 @@ def test_chunks_follow_the_free_memory(library, monkeypatch, chunk_sizes):
 
 
 @pytest.mark.on("cupy-simulated")
-def test_a_silently_failed_eigensolver_is_an_error(library, monkeypatch):
+def test_a_silently_failed_eigensolver_is_replaced_by_an_svd(library, monkeypatch):
     eigh = library.cupy.linalg.eigh
     monkeypatch.setattr("cupy.linalg.eigh", lambda a: tuple(part * np.nan for part in eigh(a)))
-    with pytest.raises(ArithmeticError, match="non-finite"):
-        decompose(library, A, 1.0, method="deflation")
+    for method in ("deflation", "direct"):
+        assert_promise(A, decompose(library, A, 1.0, method=method), 1.0)
 
 
 @pytest.mark.on("cupy-simulated")

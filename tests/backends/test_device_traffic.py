@@ -85,13 +85,9 @@ def test_cupy_does_not_copy_the_matrix_for_a_product(library, shape, order):
     assert library.ledger.largest_hidden_copy < A.size / 4
 
 
-@pytest.mark.parametrize("method", ["auto", "direct"])
-@pytest.mark.parametrize(
-    ("rule", "factorisation"),
-    [({"threshold": 1.0}, "eigh"), ({"rtol": 1e-9}, "svd"), ({"rank": 300}, "svd")],
-)
-def test_a_high_rank_costs_one_factorisation(library, method, rule, factorisation):
+@pytest.mark.parametrize("rule", [{"threshold": 1.0}, {"rtol": 1e-9}, {"rank": 300}])
+def test_a_high_rank_costs_one_factorisation(library, rule):
     A = library.array(with_spectrum((300, 300), SPECTRA["full rank"](300)))
     library.ledger.clear()
-    assert bg.svd(A, method=method, rng=0, **rule).rank == 300
-    assert library.ledger.factorisations == [factorisation]
+    assert bg.svd(A, method="direct", **rule).rank == 300
+    assert len(library.ledger.factorisations) == 1

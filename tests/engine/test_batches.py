@@ -89,7 +89,8 @@ def test_large_batches_are_cut_into_chunks(library, method, set_limits, chunk_si
     A, thresholds = mixed_batch((60, 40), np.float64)
     set_limits(most_members=5)
     result = decompose(library, A, thresholds, method=method)
-    assert chunk_sizes == [4, 4, 4]
+    # Members that prove to need scaling take a second round.
+    assert chunk_sizes in ([4] * 3, [4] * 6)
     for index, threshold in enumerate(thresholds):
         assert_promise(A[index], member(result, index), threshold)
 

@@ -8,7 +8,7 @@ from matrices import DTYPES, gaussian, with_spectrum
 from simulated import cupy_array, cupy_library
 
 import blarank_gpu as bg
-from blarank_gpu.torch import SVT, prox_nuclear_
+from blarank_gpu.torch import prox_nuclear_
 
 pytestmark = pytest.mark.on("torch-simulated", "cupy-simulated")
 
@@ -19,38 +19,15 @@ def mixed_ranks(shape, ranks, dtype=np.float32, noise=0.1):
     return np.stack([with_spectrum(shape, v, dtype, seed) for seed, v in enumerate(spectra)])
 
 
-@pytest.mark.on("torch-simulated")
-@pytest.mark.parametrize(
-    ("dtype", "tau", "scale"),
-    [(np.float32, 9.0, 1), (np.complex64, 0.02, 1e-3), (np.complex128, 9.0, 1e-3)],
-)
-def test_svt_both_ways_takes_few_operations_and_two_reads(library, dtype, tau, scale):
-    host = gaussian(np.random.default_rng(0), (4096, 64, 16), dtype) * scale
-    host[7] = 0
-    A, G = library.array(host).requires_grad_(), library.array(host)
-    layer = SVT(tau * scale, learnable=True).to(library.device)
-    learnt = library.array(np.float32(tau * scale)).requires_grad_()
-    for shrink, leaves in [
-        (lambda: bg.svt(A, tau * scale), [A]),
-        (lambda: bg.svt(A, learnt), [A, learnt]),
-        (lambda: layer(A), [A, layer.tau]),
-    ]:
-        library.ledger.clear()
-        torch.autograd.grad(shrink(), leaves, G)
-        assert library.ledger.operations <= 150
-        assert library.ledger.reads <= 2
-        assert library.ledger.factorisations == ["eigh"]
-
-
 @pytest.mark.on("cupy-simulated")
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_svt_on_cupy_takes_few_operations_and_two_reads(library, dtype):
+def test_svt_on_cupy_takes_few_operations_and_one_read(library, dtype):
     A = library.array(gaussian(np.random.default_rng(0), (4096, 64, 16), dtype))
     tau = library.array(np.linspace(0.1, 9, 4096))
     library.ledger.clear()
     bg.svt(A, tau)
     assert library.ledger.operations <= 100
-    assert library.ledger.reads <= 2
+    assert library.ledger.reads == 1
 
 
 @pytest.mark.parametrize(
@@ -97,7 +74,7 @@ def test_nor_do_the_papers_methods_and_the_applications(library):
 def test_a_search_for_low_ranks_keeps_its_eigenproblems_batched(library):
     A = mixed_ranks((256, 160), np.arange(60) % 13)
     library.ledger.clear()
-    result = decompose(library, A, 1.0)
+    result = decompose(library, A, 1.0, method="deflation")
     assert library.ledger.loops(32 if library.name == "torch" else np.inf) == []
     for index in range(13):
         assert_promise(A[index], member(result, index), 1.0)

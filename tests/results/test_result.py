@@ -1,7 +1,8 @@
 """The result type and the public surface."""
 
+import copy
 import pickle
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
 import pytest
@@ -76,3 +77,17 @@ def test_numpy_users_load_no_optional_library(tmp_path):
     loaded = {name.partition(".")[0] for name in run_python(code, cwd=tmp_path).split()}
     assert "blarank_backends" in loaded
     assert not loaded & {"torch", "cupy", "sklearn", "pandas", "matplotlib", "dask", "backends"}
+
+
+def through_pickle(result):
+    return pickle.loads(pickle.dumps(result))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, replace, through_pickle])
+def test_a_copy_made_before_any_field_is_read_has_them_all(duplicate):
+    A = np.diag([4.0, 3.0, 0.5])
+    result = bg.svd(A, 1.0)
+    A[:] = 0
+    found = duplicate(result)
+    assert (found.threshold, found.converged, found.noise) == (1.0, True, None)
+    assert (found.error_bound, found.energy) == pytest.approx((0.5, 25 / 25.25))

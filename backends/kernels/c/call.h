@@ -29,7 +29,7 @@ typedef Status Task(const void *job, Index number);
 // Run tasks 0 to count − 1. Which thread takes which must not show in the result.
 Status share_out(const Team *team, Index count, Task *task, const void *job);
 
-enum { MOST_OPERANDS = 8 };
+enum { MOST_OPERANDS = 10 };
 
 typedef struct {
     Stack operands[MOST_OPERANDS];
@@ -47,7 +47,7 @@ typedef enum {
     CHOLESKY,
     EIGH,
     SVD,
-    SHRINK,
+    MAP,
     SHRINK_GRADIENT,
     PURSUE,
     KERNEL_COUNT

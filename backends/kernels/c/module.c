@@ -3,6 +3,7 @@
 #include <Python.h>
 #include <stdint.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "call.h"
 
@@ -32,8 +33,8 @@ static int usable_sets(void) {
 
 // An operand is written as its use, its dtype and its three sides. It is read (<) or written (>),
 // or either of these if present ({ and }). Its dtype is the variant's (x), that or its
-// single-precision counterpart (s), float64 (d), or a 32- or 64-bit integer (i). Sides with equal
-// letters must be equal. The first operand chooses the variant.
+// single-precision counterpart (s), its real counterpart (r), float64 (d), or a 32- or 64-bit
+// integer (i). Sides with equal letters must be equal. The first operand chooses the variant.
 static const struct {
     const char *name, *operands;
 } SIGNATURES[KERNEL_COUNT] = {
@@ -42,10 +43,11 @@ static const struct {
     [GRAM] = {"gram", ">xBnn <sBmn"},
     [SPARSE] = {"sparse", "<x11e <i11e <i11p <x1bk >x1bl {x1b1 {x1m1 }x1b1"},
     [CHOLESKY] = {"cholesky", "<xBnn {d111 >xBnn >xBnn >dB11"},
-    [EIGH] = {"eigh", "<x1nw <sBmn >dB1n >sBnn >dB12"},
+    [EIGH] = {"eigh", "<x111 <sBmn >dB1p >sBnn"},
     [SVD] = {"svd", "<xBmn >xBmn >dB1n >xBnn"},
-    [SHRINK] = {"shrink", "<xBmn <xBnn <dB1n <dB11 >xBmn"},
-    [SHRINK_GRADIENT] = {"shrink_gradient", "<xBmn <xBnn <dB1n <dB11 <xBmn }xBmn >dB11 {dB1n"},
+    [MAP] = {"map", "<xBmn <xBnn <rBn1 >xBmn"},
+    [SHRINK_GRADIENT] = {"shrink_gradient",
+                         "<xBmn <xBnn <rBn1 <rBn1 <rB11 <dB11 <xBmn {rBn1 }xBmn >rB11"},
     [PURSUE] = {"pursue", "<xBmn <xBmn {xBmn >xBmn >xBmn <dB13 >dBm4"},
 };
 enum { LETTERS_PER_OPERAND = 6 };
@@ -65,6 +67,7 @@ static bool admits(char letter, Dtype variant, Dtype dtype) {
     Dtype single = variant < COMPLEX64 ? FLOAT32 : COMPLEX64;
     if (letter == 'i') return dtype == INTEGER;
     if (letter == 'd') return dtype == FLOAT64;
+    if (letter == 'r') return dtype == variant % 2;
     return dtype <= COMPLEX128 && (dtype == variant || (letter == 's' && dtype == single));
 }
 
@@ -87,6 +90,19 @@ static bool take(const Py_buffer *buffer, const char *code, Dtype variant, Index
     return (uintptr_t)buffer->buf % (uintptr_t)bytes == 0;
 }
 
+// The first write to each page of a new array is a fault, which on a large result takes longer than
+// the arithmetic. NumPy asks for huge pages itself, but torch does not.
+static void ask_for_huge_pages(const Py_buffer *buffer) {
+#ifdef MADV_HUGEPAGE
+    const uintptr_t page = 1 << 21, start = ((uintptr_t)buffer->buf + page - 1) & -page;
+    if (buffer->len >= 4 * (Py_ssize_t)page)
+        madvise((void *)start, ((uintptr_t)buffer->buf + buffer->len - start) & -page,
+                MADV_HUGEPAGE);
+#else
+    (void)buffer;
+#endif
+}
+
 static PyObject *run_checked(KernelName kernel, int set, Call *call, PyObject *operands,
                              Py_buffer *buffers) {
     const char *code = SIGNATURES[kernel].operands;
@@ -102,6 +118,7 @@ static PyObject *run_checked(KernelName kernel, int set, Call *call, PyObject *o
         if (PyObject_GetBuffer(operand, &buffers[i], flags) < 0) return NULL;
         if (!take(&buffers[i], own, dtype_of(buffers), sides, &call->operands[i]))
             return PyErr_Format(PyExc_ValueError, "operand %zd does not fit %s", i, code);
+        if (flags == PyBUF_RECORDS) ask_for_huge_pages(&buffers[i]);
     }
     Kernel *variant = INSTRUCTION_SETS[set].by_dtype[dtype_of(buffers)][kernel];
     PyThreadState *state = PyEval_SaveThread();

@@ -13,6 +13,6 @@
 Variant VARIANT = {
     [PRODUCT] = product, [NORMAL] = normal,     [GRAM] = gram,
     [SPARSE] = sparse,   [CHOLESKY] = cholesky, [EIGH] = eigh,
-    [SVD] = svd,         [SHRINK] = shrink,     [SHRINK_GRADIENT] = shrink_gradient,
+    [SVD] = svd,         [MAP] = map,           [SHRINK_GRADIENT] = shrink_gradient,
     [PURSUE] = pursue,
 };

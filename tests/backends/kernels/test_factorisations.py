@@ -9,7 +9,8 @@ from matrices import exact_svt, gaussian, with_spectrum
 from blarank_gpu._arrays.kernels import Kernels
 from blarank_gpu._arrays.orthogonalise import Whitening
 from blarank_gpu._arrays.workspace import Workspace
-from blarank_gpu._dense.shrinker import Shrinker, ShrinkRule
+from blarank_gpu._dense.derivative import derivative
+from blarank_gpu._dense.shrinkage import Shrinkage, ShrinkRule, mapped
 
 SHAPES = [(1, 1), (2, 2), (5, 3), (27, 8), (51, 17)]
 ROUNDINGS = 32
@@ -50,15 +51,16 @@ def test_eigenpairs(kernels, dtype, squares):
         A = mixed_stack(shape, dtype)
         gram = in_double(A).conj().mT @ A
         true = np.linalg.eigvalsh(gram)[:, ::-1]
-        for precision in {A.dtype, gram.dtype}:
-            probe = np.ones((1, shape[1], 2), precision)
-            for stack in layouts(A if squares else gram.astype(dtype)):
-                V, (values, residual, loss) = kernels.eigenpairs(stack, probe, squares)
-                assert_close(values, true, true[:, 0], precision if squares else dtype)
-                assert_close(gram @ V, V * values[:, None, :], true[:, 0], dtype)
-                assert_orthonormal(V)
-                assert_close(np.sqrt(residual / probe.size), 0, true[:, 0], precision)
-                assert_close(np.sqrt(loss / probe.size), 0, 1, precision)
+        solve, precision = kernels.eigenpairs, dtype
+        if squares:
+            solve, precision = kernels.gram_eigenpairs, gram.dtype
+        for stack in layouts(A if squares else gram.astype(dtype)):
+            values, V, defect = solve(stack)
+            values = values[:, :, 0]
+            assert_close(values, true, true[:, 0], precision)
+            assert_close(gram @ V, V * values[:, None, :], true[:, 0], dtype)
+            assert_orthonormal(V)
+            assert_close(defect / shape[1] ** 0.5, 0, 1, precision)
 
 
 def test_svd(kernels, dtype):
@@ -78,9 +80,10 @@ def test_a_bad_member_shows_and_spares_its_neighbours(kernels, dtype, bad):
     A = mixed_stack((5, 3), dtype)
     true = np.linalg.svdvals(in_double(A)) ** 2
     A[9, 1, 1], others = bad, np.arange(len(A)) != 9
-    _, (values, residual, _) = kernels.eigenpairs(A, np.ones((1, 3, 2), dtype), True)
-    assert not np.isfinite(residual[9])
-    assert_close(values[others], true[others], true[others, 0], dtype)
+    values, _, defect = kernels.gram_eigenpairs(A)
+    assert np.isnan(defect[9]).all()
+    assert np.isnan(values[9]).all()
+    assert_close(values[others, :, 0], true[others], true[others, 0], dtype)
     assert kernels.svd(A) is None
 
 
@@ -108,25 +111,31 @@ def test_plain_cholesky_flags_a_failure(kernels, dtype):
     assert np.array_equal(squares, [1.5, np.inf, np.inf])
 
 
-@pytest.mark.parametrize("is_transposed", [False, True])
-def test_thresholding_and_its_gradient_agree_with_their_twins(kernels, dtype, is_transposed):
+def both_ways(kernels, A, G, levels, rule, needs_A=True):
+    work, tall = workspace(kernels, A.dtype), A.mT if A.shape[1] < A.shape[2] else A
+    _, S, Vh = np.linalg.svd(in_double(tall), full_matrices=False)
+    found = Shrinkage.of(
+        work, S[:, :, None], Vh.conj().mT.astype(A.dtype), levels[:, None, None], rule
+    )
+    result = mapped(work, A, found.vectors, found.gains)
+    return result, *derivative(work, A, found, G, rule, (needs_A, True))
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_thresholding_and_its_gradient_agree_with_their_twins(kernels, dtype, is_wide):
     for shape in SHAPES:
-        A = mixed_stack(shape, dtype)
+        A = mixed_stack(shape, dtype).mT if is_wide else mixed_stack(shape, dtype)
         G = gaussian(np.random.default_rng(1), A.shape, dtype)
-        _, S, Vh = np.linalg.svd(in_double(A), full_matrices=False)
-        tau, V = S[:, 0] * np.linspace(0.3, 1.1, len(A)), Vh.conj().mT.astype(dtype)
-        fused, twin = (
-            Shrinker.at(workspace(own, dtype), S, tau, V, is_transposed)
-            for own in (kernels, Kernels())
-        )
+        norms, size = np.linalg.norm(in_double(A), 2, axis=(1, 2)), np.linalg.norm(G, axis=(1, 2))
+        tau, rule = norms * np.linspace(0.3, 1.1, len(A)), ShrinkRule()
         assert kernels.takes_shrinkage(A.shape)
-        expected, size = twin.pull_back(A, G, True, True), np.linalg.norm(G, axis=(1, 2))
+        _, *expected = both_ways(Kernels(), A, G, tau, rule)
         for stack, upstream in zip(layouts(A), reversed(list(layouts(G))), strict=True):
-            assert_close(fused.apply(stack), exact_svt(A, tau), S[:, 0], dtype)
-            of_A, of_tau = fused.pull_back(stack, upstream, True, True)
+            result, of_A, of_tau = both_ways(kernels, stack, upstream, tau, rule)
+            assert_close(result, exact_svt(A, tau), norms, dtype)
             assert_close(of_A, expected[0], size, dtype)
             assert_close(of_tau, expected[1], size, dtype)
-        none, alone = fused.pull_back(A, G, False, True)
+        _, none, alone = both_ways(kernels, A, G, tau, rule, needs_A=False)
         assert none is None
         assert_close(alone, expected[1], size, dtype)
 
@@ -137,14 +146,7 @@ def test_the_other_rules_agree_with_their_twins(kernels, dtype, rule):
         spectra = [2.0 ** -(np.arange(shape[1]) // (1 + i % 3)) for i in range(19)]
         A = np.stack([with_spectrum(shape, values, dtype) for values in spectra])
         G = gaussian(np.random.default_rng(1), A.shape, dtype)
-        _, S, Vh = np.linalg.svd(in_double(A), full_matrices=False)
-        levels, V = 1.5 * 2.0 ** -(np.arange(19) % 4), Vh.conj().mT.astype(dtype)
-        outcomes = []
-        for work in (workspace(own, dtype) for own in (kernels, Kernels())):
-            shrinker, slopes = (
-                Shrinker.at(work, S, levels, V, False, rule),
-                rule.norm_slopes(work, levels, S),
-            )
-            outcomes.append((shrinker.apply(A), *shrinker.pull_back(A, G, True, True, slopes)))
+        levels = 1.5 * 2.0 ** -(np.arange(19) % 4)
+        outcomes = (both_ways(own, A, G, levels, rule) for own in (kernels, Kernels()))
         for found, expected in zip(*outcomes, strict=True):
             assert_close(found, expected, np.linalg.norm(G, axis=(1, 2)) + 1, dtype)

@@ -41,7 +41,7 @@ def test_the_promise_on_every_instruction_set(name, instruction_set, dtype, laun
         assert_promise(A, library.fetch(bg.svd(library.array(A), 1.0, method=method, rng=0)), 1.0)
     patches = gaussian(np.random.default_rng(0), (37, 21, 6), dtype)
     assert_thresholded(patches, 4.0, library.host(bg.svt(library.array(patches), 4.0)))
-    assert {"normal", "product", "gram", "cholesky", "eigh", "shrink"} <= dict(launches).keys()
+    assert {"normal", "product", "gram", "cholesky", "eigh", "map"} <= dict(launches).keys()
 
 
 @pytest.mark.parametrize("form", ["C", "F", "tensor", "csr", "csc"])

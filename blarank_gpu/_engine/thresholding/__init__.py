@@ -1,1 +1,0 @@
-"""Singular value thresholding and its derivative, by either route, on any backend."""
