@@ -59,7 +59,7 @@ def race_thresholding(
         if not both_ways:
             return target.finished(lambda: (shrink(A, tau),))
         G = target.upload(upstream.astype(matrix.dtype))
-        return target.finished(partial(_with_gradient, target.library, shrink, A, tau, G))
+        return target.finished(partial(with_gradient, target.library, shrink, A, tau, G))
 
     precise = host.astype(np.result_type(host.dtype, np.float64))
     exact = [dense_svt(NUMPY, precise, tau)]
@@ -94,7 +94,7 @@ def race_thresholding(
     return row
 
 
-def _with_gradient(torch: Any, shrink: Shrink, A: Any, tau: float, upstream: Any) -> Any:
+def with_gradient(torch: Any, shrink: Shrink, A: Any, tau: float, upstream: Any) -> Any:
     A = A.detach().requires_grad_()
     result = shrink(A, tau)
     return result.detach(), torch.autograd.grad(result, A, upstream)[0]

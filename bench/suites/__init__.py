@@ -18,6 +18,7 @@ SUITES = {
     "pca": "centred counts, against scikit-learn's solvers",
     "noise": "what estimating the noise costs, and finds in real data",
     "shapes": "users' jobs on torch: patches, a skinny matrix, weights and steep spectra",
+    "small": "one small matrix against LAPACK, and ten times the batch",
     "batch": "stacks of matrices with mixed ranks",
     "svt": "thresholding, its gradient, warm starts and a long training run",
     "gradients": "relative and hard thresholds, compiled steps, and the differentiable SVD",
