@@ -127,6 +127,45 @@ def test_a_counter_that_restarts_without_a_telling_name(svd, header):
     assert any("column 1 counts the rows" in line for line in lines)
 
 
+PROSE = ["sorted by date", "measured by id", "time series data", "Time step convergence"]
+
+
+@pytest.mark.parametrize("comment", PROSE)
+@pytest.mark.parametrize("sign", ["# ", "#", "% ", "//"])
+@pytest.mark.parametrize("delimiter", " \t,")
+def test_prose_in_a_comment_drops_no_column(svd, comment, sign, delimiter):
+    matrix = np.c_[np.sort(A[:, 0]), A[:, 1], np.arange(12) ** 2 % 7]
+    np.savetxt(text := io.StringIO(), matrix, "%g", delimiter, header=comment, comments=sign)
+    report, lines = svd(text.getvalue())
+    assert_is(report, matrix)
+    option = advice([line for line in lines if "may be prose" in line])
+    kept = matrix[:, 1:] if comment.lower().startswith("time") else matrix[:, :2]
+    assert_is(svd(text.getvalue(), option)[0], kept)
+
+
+@pytest.mark.parametrize(
+    ("comment", "matrix"),
+    [
+        ("# time series data", [[1, 2, 3], [4, 5, 7], [7, 8, 8]]),
+        ("# not the total", [[1.5, 2, 3.5], [4, 5, 1], [2, 8, 8]]),
+        ("#two words", [[5, 2.5, 3], [1, 5, 7], [7, 8, 8]]),
+    ],
+)
+def test_a_chance_likeness_to_a_comment_drops_no_column(svd, comment, matrix):
+    np.savetxt(text := io.StringIO(), matrix, "%g", header=comment, comments="")
+    assert_is(svd(text.getvalue())[0], np.array(matrix))
+
+
+@pytest.mark.parametrize("header", ["#step a b c", "% step a b c", "#step a"])
+@pytest.mark.parametrize(("delimiter", "style"), [("\t", "%g"), (",", "%.18e")])
+def test_names_in_a_comment_need_not_share_the_delimiter(svd, header, delimiter, style):
+    matrix = A if header.endswith("c") else A[:, :1]
+    table = np.c_[50 * np.arange(12), matrix]
+    np.savetxt(text := io.StringIO(), table, style, delimiter, header=header, comments="")
+    assert_is(svd(text.getvalue())[0], matrix)
+    assert_is(svd(text.getvalue(), "--columns=a")[0], A[:, :1])
+
+
 def entries(names, is_sorted=False):
     rng = np.random.default_rng(0)
     places = rng.choice(60 * 80, 900, replace=False)

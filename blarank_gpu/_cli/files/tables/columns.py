@@ -50,31 +50,43 @@ def choose_columns(
     if selection.kept:
         return columns
     skipped: dict[str, list[int]] = defaultdict(list)
+    doubted: set[int] = set()
 
-    def skip(column: int, what: str = "row labels in") -> None:
-        columns.remove(column)
-        skipped[what].append(column)
+    def skip(column: int, what: str = "row labels in", *, is_sure: bool = True) -> bool:
+        if is_sure:
+            columns.remove(column)
+            skipped[what].append(column)
+        else:
+            doubted.add(column)
+        return is_sure
 
     may_guess = stated.row_labels is not False
     if stated.row_labels and span.start in columns:
         skip(span.start)
     if len(columns) > 2 and names_a_total(names.cell(columns[-1])) and _adds_up(body[0], columns):
-        skip(columns[-1], "totals in")
+        is_sure = not names.may_be_prose or all(_adds_up(row, columns) for row in body)
+        skip(columns[-1], "totals in", is_sure=is_sure)
     for column in list(columns):
         if len(columns) > 1 and not (names.cell(column) or any(_cells(body, column))):
             skip(column, "empty")
     for column in list(columns) if may_guess else ():
         if len(columns) > 1 and _is_named_as_labels(body, names.cell(column), column):
-            skip(column)
+            skip(column, is_sure=trusts_name(body, names, column))
     while len(columns) > 1 and (
         _are_words(body, columns[0]) or (may_guess and _is_index(body, names, columns[0]))
     ):
-        skip(columns[0])
+        if not skip(columns[0], is_sure=trusts_name(body, names, columns[0])):
+            break
     while len(columns) > 1 and _are_words(body, columns[-1]):
         skip(columns[-1])
     for what, found in skipped.items():
         titles = listing([names.title(column) for column in sorted(found)])
         notify(f"skipped the {what} {titles}; --columns chooses otherwise")
+    if kept := sorted(doubted.intersection(columns)):
+        notify(
+            f"read {listing([names.title(column) for column in kept])} as data, since a comment"
+            f" may be prose; pass {selection.option(names.cells, dropping=kept)} if it is not data"
+        )
     if not columns:
         raise ValueError("it holds no columns of numbers")
     if may_guess and len(columns) > 1:
@@ -87,6 +99,17 @@ def are_labels(body: list[Row], column: int) -> bool:
     if not all(is_text(cell) or is_missing(cell) for cell in cells):
         return False
     return any(is_text(row.cell(column)) for row in body)
+
+
+def trusts_name(body: list[Row], names: Row, column: int) -> bool:
+    """A word of a comment marks labels only over text, dates or a whole-number counter."""
+    cells = _cells(body, column)
+    if not names.may_be_prose or any(map(is_text, cells)) or counts_rows(cells):
+        return True
+    if _all_match(_DATE, cells) or _all_match(_UNIX_TIME, cells):
+        return True
+    # Even steps tell nothing where the column beside has them too, as in 1 2 3 over 4 5 6.
+    return _steps_evenly(cells) and not _steps_evenly(_cells(body, column - 1 if column else 1))
 
 
 def counts_from(cells: list[str], *starts: int) -> bool:
@@ -132,6 +155,14 @@ def _is_named_as_labels(body: list[Row], name: str, column: int) -> bool:
 def _is_ordered(cells: list[str]) -> bool:
     steps = [b - a for a, b in pairwise(rough_values(cells))]
     return len(steps) > 1 and any(steps) and (min(steps) >= 0 or max(steps) <= 0)
+
+
+def _steps_evenly(cells: list[str]) -> bool:
+    """Tell whether these are whole, in any notation, and rise by one step until they restart."""
+    numbers = rough_values(cells)
+    rises = [b - a for a, b in pairwise(numbers) if b > a]
+    is_counter = len(set(rises)) == 1 and (len(rises) == len(cells) - 1 > 1 or _restarts(cells))
+    return is_counter and all(number.is_integer() for number in numbers)
 
 
 def _restarts(cells: list[str]) -> bool:

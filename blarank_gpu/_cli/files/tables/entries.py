@@ -11,7 +11,7 @@ from math import comb
 
 from .. import Notify
 from .cells import is_missing, is_number, rough_values
-from .columns import CLOCKS, IDENTIFIERS, UNNAMED, are_labels
+from .columns import CLOCKS, IDENTIFIERS, UNNAMED, are_labels, trusts_name
 from .rows import Row
 from .selection import Selection
 
@@ -126,7 +126,7 @@ def _is_incidental(body: list[Row], names: Row, column: int) -> bool:
     """Tell whether this is an index that pandas added, a column named as a date, or a blank one."""
     name = names.cell(column)
     if any(names.cells) and (UNNAMED.fullmatch(name) or CLOCKS.fullmatch(name)):
-        return True
+        return trusts_name(body, names, column)
     return all(is_missing(row.cell(column)) for row in body)
 
 

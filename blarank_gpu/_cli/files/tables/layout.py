@@ -19,8 +19,8 @@ _LONG_AXIS, _FAR_BEYOND = 7, 3
 _ROWS_COMPARED = 8
 # Whole numbers stand out above rows that have no more than this share of them.
 _FEW_WHOLE = 0.1
-# Other programs put these before the names, where NumPy puts #.
-_COMMENT_SIGNS = ("%", "//", "!", "##")
+# NumPy puts # before the names, and other programs put the other signs.
+_COMMENT_SIGN = re.compile(r"^(#+|%+|//|!)\s*")
 # A name in a comment, with the unit that may follow it.
 _NAME = re.compile(r"[^\s,;|]+(?: [(\[][^()\[\]]*[)\]])?")
 
@@ -85,18 +85,20 @@ def find_layout(
     last = _width_of(body, names)
     if all(len(row.cells) > last for row in body):
         notify(f"skipped the empty column {last + 1}")
+    is_comment = bool(_COMMENT_SIGN.match(names.cell(0)))
     # R leaves its row names without a name.
-    corner = [row.cell(first) for row in body]
+    is_numbered = not is_comment and all(INTEGER.fullmatch(row.cell(first)) for row in body)
     lacks_a_name = names.extent == len(names.cells) == last - 1 and bool(names.cell(first))
-    if lacks_a_name and (are_labels(body, first) or all(map(INTEGER.fullmatch, corner))):
+    if lacks_a_name and (are_labels(body, first) or is_numbered):
         names = Row(names.line, ["", *names.cells])
-    if not names.cells and stated.header is not False:
-        comments = [row for row in sample if row.line < body[0].line and row.filler == "comment"]
-        names = _names_in(comments, body, last)
-    elif names.cell(0) in _COMMENT_SIGNS and len(names.cells) > last:
+    if (not names.cells or (is_comment and len(names.cells) < last)) and stated.header is not False:
+        comments = [x for x in sample if x.line < body[0].line and _COMMENT_SIGN.match(x.cell(0))]
+        names, is_comment = _names_in(comments, body, last), True
+    elif _COMMENT_SIGN.fullmatch(names.cell(0)) and len(names.cells) > last:
         names = Row(names.line, names.cells[1:])
-    elif re.match(r"#[^\W\d]", names.cell(0)):
-        names = Row(names.line, [names.cells[0][1:], *names.cells[1:]])
+    elif sign := re.match(r"(#+|//)(?=[^\W\d])", names.cell(0)):
+        names = Row(names.line, [names.cells[0][sign.end() :], *names.cells[1:]])
+    names = Row(names.line, names.cells, may_be_prose=is_comment)
     return Layout.of(names, body, rest, range(first, last), stated, notify)
 
 
@@ -134,7 +136,7 @@ def _has_only_holes(row: Row, below: Row) -> bool:
 def _names_in(comments: list[Row], body: list[Row], width: int) -> Row:
     """Return the last comment that has a name for each column, as NumPy writes a header."""
     for row in reversed(comments):
-        cells = [row.cells[0].removeprefix("#").strip(), *row.cells[1:]]
+        cells = [_COMMENT_SIGN.sub("", row.cells[0]), *row.cells[1:]]
         words = _NAME.findall(" ".join(cells))
         words = words[1:] if words and words[0].endswith(":") else words
         # The sign itself may be the name of a counter.

@@ -42,6 +42,8 @@ class Row:
     line: int
     """Counted from 1, as an editor or a spreadsheet shows it."""
     cells: list[str]
+    may_be_prose: bool = False
+    """Whether these are names taken from a comment."""
 
     @classmethod
     def of(cls, record: Record, delimiter: str) -> "Row":
