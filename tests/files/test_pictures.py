@@ -127,6 +127,26 @@ def test_no_data_is_missing(tmp_path, caplog, dtype, text, options):
     assert not caplog.records
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("dtype", "mark", "digits"),
+    [
+        *((x, np.finfo("f4").max, digits) for x in ("f4", "f8") for digits in (2, 4, 6, 7)),
+        *(("f8", np.finfo("f8").max, digits) for digits in (2, 6, 15)),
+        ("f8", np.float32(9999.9), 5),
+    ],
+)
+def test_no_data_with_few_digits_is_missing(tmp_path, sign, dtype, mark, digits):
+    path, stored = tmp_path / "a.tif", np.full((4, 5), sign * 9999.8, dtype)
+    tags = [(42113, "s", 0, f"{sign * float(mark):.{digits}g}", True)]
+    tifffile.imwrite(path, stored, extratags=tags)
+    assert read_matrix(path, None, TableFormat(), print).shape == (4, 5)
+    stored[1, 2] = sign * mark
+    tifffile.imwrite(path, stored, extratags=tags)
+    with pytest.raises(ValueError, match="missing values, marked by its no-data tag"):
+        read_matrix(path, None, TableFormat(), print)
+
+
 def test_a_tile_that_is_left_out_has_no_data(tmp_path):
     options = {"shape": (16, 32), "tile": (16, 16), "extratags": [(42113, "s", 0, "32767", True)]}
     tiles = iter([np.ones((16, 16), np.int16), None])

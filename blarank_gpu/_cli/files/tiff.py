@@ -18,6 +18,10 @@ _GREY = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.MINISWHITE)
 _RAW = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 _NO_DATA_TAG = 42113
+# GDAL takes floats this close, relatively, for the no-data value.
+_NO_DATA_RTOL = 4 * float(np.finfo(np.float32).eps)
+# The largest floats are written with as few as two digits, and no data comes near them.
+_LARGEST_FLOATS, _LARGEST_RTOL = [float(np.finfo(x).max) for x in ("f4", "f8")], 0.06
 
 # tifffile complains of usual no-data values, such as the lowest float32. The tag is read here.
 logging.getLogger("tifffile").addFilter(lambda record: "GDAL_NODATA" not in record.getMessage())
@@ -104,10 +108,21 @@ def _first_frame(page: Any, no_data: float | None) -> Host:
     samples: Host = np.concatenate(list(page.asarray().reshape(page.shaped)[:, 0]), axis=2)
     if no_data is not None:
         has_alpha = any(x in _ALPHA for x in page.extrasamples[-1:])
-        require_unmarked(
-            samples[..., : -1 if has_alpha else None], no_data, "marked by its no-data tag"
-        )
+        colours = samples[..., : -1 if has_alpha else None]
+        require_unmarked(colours, [no_data, *_near(colours, no_data)], "marked by its no-data tag")
     return samples
+
+
+def _near(samples: Host, no_data: float) -> list[float]:
+    """Return a stored float, if there is one, that the tag gives with too few digits."""
+    if samples.dtype.kind != "f":
+        return []
+    largest = float(np.finfo(samples.dtype).max)
+    mark = float(np.clip(no_data, -largest, largest))
+    is_extreme = any(math.isclose(abs(mark), x, rel_tol=_LARGEST_RTOL) for x in _LARGEST_FLOATS)
+    reach = abs(mark) * (_LARGEST_RTOL if is_extreme else _NO_DATA_RTOL)
+    with np.errstate(over="ignore"):
+        return list(samples[np.abs(samples - mark) <= reach][:1])
 
 
 def _starting_with(page: Any, path: Path, no_data: float | None) -> bytes:
