@@ -95,6 +95,11 @@ def background(
     if output:
         outputs.check_folder_name(output)
     output = output or Path(f"{outputs.stem_of(video)}-separated")
+    if video.is_dir() and output.resolve().is_dir() and output.resolve().samefile(video):
+        raise click.UsageError(
+            f"cannot write into {output}: the contact sheet would become one of the input frames;"
+            " give -o another folder"
+        )
     targets = [outputs.derived(output / name) for name in _FILES]
     with _folder(output), outputs.drafts(video, *targets) as drafts:
         with console.reading(video) as path:

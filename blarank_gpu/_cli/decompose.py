@@ -102,9 +102,9 @@ def svd_command(
 ) -> None:
     """Find the singular values of a matrix above a threshold.
 
-    FILE is a table (CSV, TSV, .xlsx, .parquet), .npy, .npz, .mtx, .mat, HDF5, .safetensors, .pt or
-    a picture. It may be zipped or compressed, and - reads standard input. Without a stopping rule,
-    --noise is auto.
+    FILE is a table (CSV, TSV, .xlsx, .parquet), .npy, .npz, .mtx, .mat, HDF5, NetCDF-4,
+    .safetensors, .pt or a picture. It may be zipped or compressed, and - reads standard input.
+    Without a stopping rule, --noise is auto.
     """
     from .files.matrices import open_matrices, read_matrix
     from .files.tables import TableFormat

@@ -66,6 +66,19 @@ def test_a_broken_pipe_leaves_the_other_output(blarank, monkeypatch):
     assert Path("old.png").read_text() == "precious"
 
 
+@pytest.mark.parametrize("output", ["frames", "frames/../frames/", "frames/new/.."])
+def test_nothing_is_written_among_the_input_frames(blarank, output):
+    Path("frames").mkdir()
+    for index in range(3):
+        Image.fromarray(RGB).save(f"frames/{index}.png")
+    assert "input frames" in blarank(f"background frames -o {output}", fails=True)[1]
+    assert len(list(Path("frames").iterdir())) == 3
+
+
+def test_the_help_names_netcdf(blarank):
+    assert "NetCDF-4" in "".join(blarank("svd --help")[0].split())
+
+
 def test_a_note_is_given_once_for_all_frames(blarank):
     Path("frames").mkdir()
     for index in range(3):
