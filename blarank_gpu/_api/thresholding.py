@@ -49,7 +49,7 @@ def svt(
         As for `svd`.
     check_finite
         With False, a dense matrix with NaN or infinity gives NaN in place of an error, and the
-        others in its batch are unharmed. On a GPU the call then reads nothing back.
+        others in its batch are unharmed. On a GPU the direct route then reads nothing back.
 
     Returns
     -------

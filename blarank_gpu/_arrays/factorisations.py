@@ -99,20 +99,22 @@ def _checked_svd(work: Workspace, stack: Array) -> tuple[Array, Array, Array]:
 
 def _not_orthonormal(work: Workspace, *stacks: Array) -> Host:
     """Return the members for which a probe shows that the columns of some stack are not."""
-    size, _, order = stacks[0].shape
+    order = stacks[0].shape[2]
     if order <= _LARGEST_UNDIVIDED or work.model.reads_wait:
         return np.arange(0)
-    probe = work.xp.broadcast_to(work.cast(work.upload(_probe(order))), (size, order, 1))
-    losses = (work.backend.adjoint_product(x, x @ probe) - probe for x in stacks)
+    probe, loss = _probe(order).astype(work.host_dtype), np.zeros(1)
+    # `einsum` starts sooner than torch does, and no BLAS threads that would fight torch's.
+    for x in map(work.backend.to_host, stacks):
+        back = np.einsum("bij,bi->bj", x, np.einsum("bij,j->bi", x, probe).conj())
+        loss = np.maximum(loss, np.abs(back - probe).max(axis=1))
     # Each entry collects the ordinary rounding of all the others.
-    limit = (_SOUND_LOSS_IN_EPS + 4 * order**0.5) * work.eps
-    return np.flatnonzero(np.abs(list(map(work.backend.to_host, losses))).max(axis=(0, 2)) > limit)
+    return np.flatnonzero(loss > (_SOUND_LOSS_IN_EPS + 4 * order**0.5) * work.eps)
 
 
 @functools.lru_cache(maxsize=64)
 def _probe(order: int) -> Host:
     """Entries of size one, so that a fault in any one vector shows at its full size."""
-    return np.random.default_rng(order).choice([-1.0, 1.0], (1, order, 1))
+    return np.random.default_rng(order).choice([-1.0, 1.0], order)
 
 
 def square_factor(work: Workspace, stack: Array) -> Array:

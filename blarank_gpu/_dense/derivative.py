@@ -12,10 +12,6 @@ No difference of singular values appears, so ties are harmless. If τ = r·σ₁
 first diagonal entry of D ∘ H.
 """
 
-import math
-
-import numpy as np
-
 from .._arrays.contract import Array
 from .._arrays.summation import LONGEST_SUM
 from .._arrays.workspace import Workspace
@@ -23,8 +19,8 @@ from .shrinkage import Shrinkage, ShrinkRule, is_wide, mapped, short_basis, time
 
 TIED_IN_EPS = 32
 """Computed values within this many eps·σ₁ of each other may be equal in truth."""
-# A σ₁ within this factor of 1 keeps all terms in range, for any gradient that training meets.
-_HARMLESS_NORM = 2.0**20
+# Terms reach G·σ₁ and G/τ. Within these limits on σ₁ they stay in range for a G of up to 1e30.
+_LARGEST_NORM, _LEAST_SINGLE_NORM = 2.0**20, 2.0**-4
 
 
 def derivative(
@@ -84,7 +80,8 @@ def _is_harmless(work: Workspace, norm: Array) -> bool:
     """Scaling takes a copy of A, which a CPU can see that it does not need."""
     if work.model.reads_wait:
         return False
-    return bool((np.abs(np.log2(work.backend.to_host(norm))) < math.log2(_HARMLESS_NORM)).all())
+    host, least = work.backend.to_host(norm), _LEAST_SINGLE_NORM if work.is_single else work.eps
+    return bool(((least < host) & (host < _LARGEST_NORM)).all())
 
 
 def top_shares(work: Workspace, values: Array) -> Array:

@@ -77,11 +77,11 @@ class Derivatives:
             attempt.redo_inaccurate()
             shrinkage = attempt.shrinkage
         of_A, of_tau = found or derivative(work, A, shrinkage, G, rule, needs)
-        # At a level of zero the map is the identity, in the null space too.
+        # At a level of zero the map is the identity, in the null space too. NaN stays NaN.
         if needs[0] and not isinstance(levels, float):
-            is_zero = levels == 0
+            is_zero = levels == 0 * shrinkage.norm
             if work.model.reads_wait or work.read(is_zero)[0].any():
                 of_A = work.xp.where(is_zero, G, of_A)
         elif needs[0] and levels == 0:
-            of_A = 1 * G
+            of_A = G + work.real_cast(0 * shrinkage.norm)
         return of_A, of_tau

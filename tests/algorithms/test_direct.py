@@ -88,6 +88,18 @@ def test_the_closed_form_gradient_at_ties_and_at_every_scale(library, dtype, sha
     np.testing.assert_allclose(of_tau, np.sum(G.conj() * slopes, axis=(1, 2)).real, atol=30 * tol)
 
 
+@pytest.mark.parametrize("n", [10, 40, 100])
+@pytest.mark.parametrize("scale", [2e-6, 1e-3, 0.1, 1e6])
+def test_a_huge_upstream_gradient_stays_in_range(n, scale):
+    host = with_spectrum((100, n), scale * np.geomspace(1, 1e-5, n), np.float32)
+    A, G = torch.tensor(host, requires_grad=True), torch.ones(host.shape)
+    result = bg.svt(A, 1e-4 * scale)
+    plain, huge = (
+        torch.autograd.grad(result, A, x, retain_graph=True)[0] for x in (G, 2.0**99 * G)
+    )
+    torch.testing.assert_close(huge / 2.0**99, plain)
+
+
 @pytest.mark.parametrize("tau", [1e-5, 1e-8, 1e-30])
 @pytest.mark.parametrize("size", [(), (200,)])
 def test_rounding_noise_above_tau_does_not_blow_the_gradient_up(tau, size):

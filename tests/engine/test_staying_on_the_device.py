@@ -116,3 +116,15 @@ def test_nor_does_it_harm_the_others_gradients(library, dtype, method):
     clean, move = np.delete(host, 3, axis=0).astype(float), 1e-6 * np.delete(G, 3, 0).astype(float)
     expected = (exact_svt(clean + move, 4.0) - exact_svt(clean - move, 4.0)) / 2e-6
     np.testing.assert_allclose(np.delete(found, 3, axis=0), expected, atol=1e-4)
+
+
+@pytest.mark.on("torch")
+@pytest.mark.parametrize("rule", ["tau", "rtol"])
+@pytest.mark.parametrize("level", [0.0, np.array([0.0, 0.0, 0.5])])
+def test_nan_reaches_the_gradient_at_a_level_of_zero_too(library, rule, level):
+    host = drawn((3, 4, 2), np.float32)
+    host[1, 0, 0] = np.nan
+    A, level = library.array(host).requires_grad_(), library.array(level) if np.ndim(level) else 0.0
+    bg.svt(A, **{rule: level}, check_finite=False).sum().backward()
+    assert np.all(library.host(A.grad)[0] == 1)
+    assert np.isnan(library.host(A.grad)[1]).all()
