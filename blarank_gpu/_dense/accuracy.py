@@ -47,9 +47,12 @@ def _expected_depth(problem: Problem, may_look: bool) -> float:
     depth = typical(np.fmin(np.maximum(rule.rtol, 2 * problem.rough_level() / norms), 1))
     if not is_counted:
         return depth
+    if not may_look:
+        # Costed at its cheapest, the direct route loses only to a search that is clearly better.
+        return 1.0
     # Single precision has nothing to choose, unless it may be squared as it is.
     has_choice = may_be_single(problem.operator) if problem.work.is_single else n >= _WORTH_A_LOOK
-    return max(depth, _depth_of_count(problem) if has_choice and may_look else _MODEST_DEPTH)
+    return max(depth, _depth_of_count(problem) if has_choice else _MODEST_DEPTH)
 
 
 def _depth_of_count(problem: Problem) -> float:
