@@ -12,6 +12,8 @@ from .options import PAPER_METHODS
 _PROMISED_MARGIN = 1.01
 # Rounding that bound and θ to the result's dtype can move their ratio by this many eps.
 _OUTPUT_ROUNDING = 4
+# Two idle rounds raise the ceiling by this many floors. More is no longer rounding.
+_FLOORS_OF_SLACK = 4
 
 
 def error_bounds(outcome: Outcome) -> Host:
@@ -25,8 +27,9 @@ def error_bounds(outcome: Outcome) -> Host:
 
 
 def is_stalled(outcome: Outcome) -> Host:
-    stalled: Host = outcome.solution.is_bound_over(_promised(outcome)) | outcome.solution.stalled
-    return stalled
+    solution = outcome.solution
+    is_loose: Host = solution.bound > _promised(outcome) + _FLOORS_OF_SLACK * solution.floor
+    return is_loose | solution.stalled
 
 
 def warn_of_shortfalls(outcome: Outcome) -> None:

@@ -69,7 +69,7 @@ class Batch:
         """Join the members' solutions, and solve directly those that are in doubt."""
         whole, solution = self._whole, self._solutions.close(of_remaining)
         # Near the floor, a θ that creeps up can pass for idle rounds, and raise the ceiling.
-        is_loose = solution.is_bound_over(LOOSE_MARGIN * solution.cut.theta)
+        is_loose = solution.bound > LOOSE_MARGIN * solution.cut.theta + solution.floor
         is_within = ~(is_loose & whole.operator.is_stored) & ~may_hide_a_plateau(whole, solution)
         if whole.residual_tol is not None:
             is_within &= is_within_tolerance(whole, solution, whole.residual_tol)

@@ -76,8 +76,10 @@ class Remaining(PerMember):
         assert rule is not None
         found, total = np.sum(triplets.values**2, axis=1), problem.squared_norm
         energy, error = total - found, rule.total_error * total + _sum_error(problem, found)
-        # The doubt that ended the last round was about a sum that rounded in another way.
-        if not rule.is_in_doubt((energy / total)[:, None], 2 * error / total).any():
+        # The doubt that ended the last round was about a sum that rounded in another way. A doubt
+        # at an earlier position counts too, or this round could drop a value that is needed.
+        tails = tail_energies(triplets.values, energy) / total[:, None]
+        if not rule.is_in_doubt(tails, 2 * error / total).any():
             return cls(energy, error)
         return cls(problem.operator.squared_norm(triplets.right), 0 * error)
 

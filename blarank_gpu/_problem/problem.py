@@ -30,8 +30,6 @@ LOOSE_MARGIN = 1.009
 # The ceiling starts a quarter of the floor above θ, and each idle round multiplies that by four:
 # soon it clears any error that is rounding, and the rounds end.
 _CEILING_GROWTH = 4.0
-# Two idle rounds raise the ceiling by this many floors. More is no longer rounding.
-_FLOORS_OF_SLACK = 4
 # Centring leaves errors of this many eps of the means' norm. They are within the promised rounding
 # while that norm is at most the second multiple of the centred matrix's.
 _PRODUCT_ERROR, _HARMLESS_MEANS = 4, 16
@@ -98,11 +96,6 @@ class Solution(PerMember):
     """About how far iterating or squaring left the leading vectors from the true ones."""
     squared_norm: Host
     """As in `Problem`."""
-
-    def is_bound_over(self, limit: Host) -> Host:
-        """Flag the members whose bound exceeds ``limit`` by more than rounding."""
-        is_over: Host = self.bound > limit + _FLOORS_OF_SLACK * self.floor
-        return is_over
 
     @classmethod
     def seen_whole(

@@ -62,3 +62,14 @@ def test_a_share_near_one_needs_no_whole_spectrum():
     result = bg.svd(A, energy=1 - 1e-8, method="deflation", rng=0)
     assert result.rank == 3
     assert result.passes < 60
+
+
+@pytest.mark.parametrize("shape", [(29, 1072), (300, 120)])
+def test_a_later_round_does_not_drop_a_value_that_an_earlier_one_needed(library, shape):
+    # The last value leaves out 3 to 150 eps too much, which a subtraction from ‖A‖_F² cannot see.
+    values, excess = np.geomspace(1000, 10, 4), np.linspace(3, 150, 12) * 2.0**-23
+    shares = 1 - values[-1] ** 2 / np.sum(values**2) + excess
+    A = np.stack([with_spectrum(shape, values, np.float32, seed) for seed in range(len(shares))])
+    for matrix, share in zip(A[::3], shares[::3], strict=True):
+        assert decompose(library, matrix, energy=share, method="deflation").rank == 4
+    assert list(decompose(library, A, energy=shares, method="deflation").rank) == [4] * len(A)

@@ -91,3 +91,9 @@ def test_a_copy_made_before_any_field_is_read_has_them_all(duplicate):
     found = duplicate(result)
     assert (found.threshold, found.converged, found.noise) == (1.0, True, None)
     assert (found.error_bound, found.energy) == pytest.approx((0.5, 25 / 25.25))
+
+
+def test_the_library_loads_nothing_of_the_command(tmp_path):
+    loaded = run_python("import sys, blarank_gpu; print(*sys.modules)", cwd=tmp_path).split()
+    assert "blarank_gpu._api" in loaded
+    assert not [name for name in loaded if name.startswith("blarank_gpu._cli")]
