@@ -39,12 +39,11 @@ def derivative(
     if fused is not None:
         return fused
 
-    if _is_harmless(work, norm := work.real_cast(norm)):
-        s, tau = s * norm, tau * norm
-    else:
-        A = A / norm
-    (V, Vh), AG = short_basis(work, A, V), _along_long_side(work, A, G)
-    H = multiply(multiply(Vh, AG + work.adjoint(AG)), V)
+    # The values are shares of σ₁, so A must be too. Where that is harmless, V is divided instead.
+    (V, Vh), norm = short_basis(work, A, V), work.real_cast(norm)
+    A, scaled_V = (A, V / norm) if _is_harmless(work, norm) else (A / norm, V)
+    AG = _along_long_side(work, A, G)
+    H = multiply(multiply(Vh, AG + work.adjoint(AG)), scaled_V)
     of_tau: Array = None
     if needs[1] or slopes is not None:
         c, is_lowered = xp.maximum(s, tau), 0 * g if rule.is_hard else xp.ceil(g)
@@ -56,7 +55,7 @@ def derivative(
     if slopes is not None:
         H += slopes * of_tau / c * work.eye(s.shape[1])
     of_A = times_short(work, G, multiply(V, g * Vh))
-    return times_short(work, A, multiply(multiply(V, H), Vh), onto=of_A), of_tau
+    return times_short(work, A, multiply(multiply(scaled_V, H), Vh), onto=of_A), of_tau
 
 
 def _along_long_side(work: Workspace, A: Array, G: Array) -> Array:

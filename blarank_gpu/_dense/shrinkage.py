@@ -57,7 +57,8 @@ class Shrinkage(NamedTuple):
             levels = levels * (1 + TIE_IN_EPS * work.eps)
         # Beyond these limits τ changes nothing, and would take the derivative out of range.
         tau = work.real_cast(work.backend.clip(levels, work.eps / 4, 2))
-        gains = 1 - tau / xp.maximum(s, tau)
+        # Near τ, 1 − τ/s would lose the digits that the derivative needs.
+        gains = ((above := xp.maximum(s, tau)) - tau) / above
         return cls(vectors, xp.ceil(gains) if rule.is_hard else gains, s, tau, norm)
 
     def ranks(self, work: Workspace) -> Host:

@@ -252,3 +252,17 @@ def test_svd_can_choose_tau_inside_transforms():
         torch.vmap(loss)(A[None])
     with pytest.raises(TypeError, match="tau requires grad"):
         bg.svt(np.eye(2), leaf(0.5))
+
+
+@pytest.mark.on("torch")
+@pytest.mark.parametrize("shape", [(40, 12), (12, 40), (130, 90)])
+@pytest.mark.parametrize("margin", [1e-3, 1e-4, 1e-5])
+def test_a_value_just_above_tau_costs_the_gradient_no_digits(library, shape, margin):
+    values = np.r_[3, 2, 1 + margin, np.linspace(0.7, 0.1, min(shape) - 3)]
+    host = np.stack([with_spectrum(shape, values, np.float32, seed) for seed in range(8)])
+    G = gaussian(np.random.default_rng(0), host.shape, np.float32)
+    A = library.array(host).requires_grad_()
+    (found,) = torch.autograd.grad(bg.svt(A, 1.0, method="direct"), A, library.array(G))
+    move = 1e-8 * G.astype(float)
+    expected = (exact_svt(host + move, 1.0) - exact_svt(host - move, 1.0)) / 2e-8
+    assert np.linalg.norm(library.host(found) - expected) <= 2e-6 * np.linalg.norm(G)
