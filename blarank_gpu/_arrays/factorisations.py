@@ -30,6 +30,8 @@ def eigenpairs(work: Workspace, gram: Array) -> tuple[Array, Array, Array]:
         return fused
     # Decomposing the negative saves reversing the vectors.
     backend, xp, negative = work.backend, work.xp, -gram
+    # The solver's workspace is the peak of a call's memory.
+    del gram
     values, vectors = backend.eigh(backend.finite_or_zero(negative))
     values, mixed = values[:, :, None], xp.sum(vectors, axis=2, keepdims=True)
     top = backend.clip(values[:, :1, :], None, -work.tiny)
