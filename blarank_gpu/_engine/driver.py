@@ -29,6 +29,8 @@ from .warm_start import WarmStart
 Answer = TypeVar("Answer", Solution, Solution | None)
 # Up to this many multiplications for AᴴA, the direct route is done before a search has started.
 _SMALL_GRAM = 2**22
+# An uncertainty that admits AᴴA in double precision alone: the most that single input ever needs.
+_FINEST_FOR_SINGLE = 1e-9
 
 
 @dataclass
@@ -92,7 +94,8 @@ def goes_direct(source: Input, method: str, may_read: bool = True) -> bool:
     # The costs need no more than the shape, so nothing has to move yet.
     work = source.workspace().on(source.backend)
     stack = Dense(work, tall(source.held(source.chunks()[0])))
-    return not is_worth_deflating(stack, direct_cost(stack, float(work.is_single) * 1e-9), None)
+    dearest = direct_cost(stack, _FINEST_FOR_SINGLE if work.is_single else 0)
+    return not is_worth_deflating(stack, dearest, None)
 
 
 def solve_as_it_is(source: Input, options: Options) -> Outcome | None:
